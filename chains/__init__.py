@@ -1,0 +1,1 @@
+"""Stock chains, as YAML."""

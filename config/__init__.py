@@ -1,0 +1,1 @@
+"""Scanners and protocols of the emulator, as YAML."""

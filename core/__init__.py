@@ -1,0 +1,46 @@
+"""What a gadget is written against: the base class, the messages, the scan and the errors."""
+
+from mrdnode.core.errors import ChainError, DataError, MrdnodeError
+from mrdnode.core.gadget import Gadget
+from mrdnode.core.messages import (
+    Acquisitions,
+    Calibration,
+    Frame,
+    FrameSeries,
+    Image,
+    KSpace,
+    Message,
+    Navigators,
+    Noise,
+    PhaseCorrection,
+    Readouts,
+    Text,
+    Waveform,
+)
+from mrdnode.core.scan import Encoding, Limit, Scan, Space
+from mrdnode.core.standard import Flag
+
+__all__ = [
+    "Acquisitions",
+    "Calibration",
+    "ChainError",
+    "DataError",
+    "Encoding",
+    "Flag",
+    "Frame",
+    "FrameSeries",
+    "Gadget",
+    "Image",
+    "KSpace",
+    "Limit",
+    "Message",
+    "MrdnodeError",
+    "Navigators",
+    "Noise",
+    "PhaseCorrection",
+    "Readouts",
+    "Scan",
+    "Space",
+    "Text",
+    "Waveform",
+]

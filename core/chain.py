@@ -1,0 +1,160 @@
+"""Chains: read from YAML, overridden, and checked before any data flow."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from mrdnode.core.documents import Document, Location, Shelf
+from mrdnode.core.errors import ChainError, unknown
+from mrdnode.core.gadget import Gadget, MessageTypes, signature_of
+from mrdnode.core.messages import Acquisitions, Frame, Image, Message, Text, Waveform
+from mrdnode.core.settings import Settings, validate
+
+Catalogue = Mapping[str, type[Gadget]]
+
+CHAINS = Shelf("chain", "mrdnode.chains")
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    gadget: Gadget
+    where: str
+
+
+@dataclass(frozen=True)
+class Chain:
+    name: str
+    description: str
+    steps: Sequence[Step]
+
+
+class ChainFile(Settings):
+    description: str = ""
+    steps: list[Any] = Field(min_length=1)
+    set: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass
+class _Draft:
+    """A step whose values may still be overridden, each with the place where it was written."""
+
+    name: str
+    gadget: type[Gadget]
+    where: str
+    values: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str | int, str] = field(default_factory=dict)
+
+    def build(self) -> Step:
+        def where(location: Location) -> str:
+            return self.origins.get(location[0], self.where) if location else self.where
+
+        return Step(self.name, validate(self.gadget, self.values, where, (self.name,)), self.where)
+
+
+def load_chain(
+    document: Document, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
+) -> Chain:
+    """Build a chain. Includes are looked for in `folder`; without one, only stock chains can be included."""
+    drafts = _drafts(document, catalogue, folder, (document.name,))
+    for key, value in (settings or {}).items():
+        _override(drafts, key, value, f"--set {key}")
+    steps = [draft.build() for draft in drafts]
+    _check_flow(steps, catalogue)
+    return Chain(Path(document.name).stem, document.value.get("description", ""), steps)
+
+
+def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]) -> list[_Draft]:
+    file = validate(ChainFile, {} if document.value is None else document.value, document.where)
+    drafts: list[_Draft] = []
+    for index, entry in enumerate(file.steps):
+        at: Location = ("steps", index)
+        if not (isinstance(entry, str) or (isinstance(entry, dict) and len(entry) == 1)):
+            raise document.error(at, "a step is '- gadget' or '- gadget: {key: value}'; check the indentation")
+        name, values = (entry, None) if isinstance(entry, str) else next(iter(entry.items()))
+        if name == "include":
+            drafts += _included(str(values), document, at, catalogue, folder, trail)
+            continue
+        if name not in catalogue:
+            raise document.error(at, unknown("gadget", name, [*catalogue, "include"]))
+        if not isinstance(values, dict | None):
+            raise document.error(at, f"{name}: parameters are 'key: value' pairs, not {values!r}")
+        values = dict(values or {})
+        origins: dict[str | int, str] = {key: document.where((*at, name, key)) for key in values}
+        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], document.where(at), values, origins))
+    for key, value in file.set.items():
+        _override(drafts, key, value, document.where(("set", key)))
+    return drafts
+
+
+def _included(
+    name: str, parent: Document, at: Location, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]
+) -> list[_Draft]:
+    path = CHAINS.file(name, folder)
+    identity = str(path.resolve()) if path else f"stock {name}"
+    if identity in trail:
+        raise parent.error(at, f"'{name}' includes itself")
+    try:
+        document = CHAINS.open(name, folder)
+    except ChainError as error:
+        raise parent.error(at, str(error)) from error
+    if isinstance(document.value, dict) and "choose" in document.value:
+        raise parent.error(at, f"'{name}' chooses a chain and has no steps; include one of its choices")
+    return _drafts(document, catalogue, path.parent if path else None, (*trail, identity))
+
+
+def _override(drafts: Sequence[_Draft], setting: str, value: Any, where: str) -> None:
+    name, dot, key = setting.partition(".")
+    if not dot:
+        raise ChainError(f"{where}: name the step and its key, as STEP.KEY")
+    matches = [draft for draft in drafts if draft.name == name]
+    if not matches:
+        raise ChainError(f"{where}: {unknown('step', name, {draft.name for draft in drafts})}")
+    if len(matches) > 1:
+        raise ChainError(f"{where}: {len(matches)} steps are called '{name}'; rename one with 'as: NAME'")
+    matches[0].values[key] = value
+    matches[0].origins[key] = where
+
+
+def _check_flow(steps: Sequence[Step], catalogue: Catalogue) -> None:
+    """Follow the message types down the chain."""
+    makers: dict[type[Message], Step | None] = {Acquisitions: None, Waveform: None}
+    for step in steps:
+        takes, makes = signature_of(type(step.gadget))
+        taken = [kind for kind in makers if issubclass(kind, takes)]
+        needed = tuple(kind for kind in takes if kind is not Waveform) or takes
+        if not any(issubclass(kind, needed) for kind in taken):
+            raise ChainError(
+                f"{step.where}: '{step.name}' needs {_names(needed)}, which no step before it leaves; "
+                f"gadgets that make it: {', '.join(_makers_of(needed, catalogue)) or 'none'}"
+            )
+        for kind in taken:
+            del makers[kind]
+        for made in makes:
+            # A gadget that takes and makes the same type hands on whichever kinds of it came in.
+            kinds = [kind for kind in taken if issubclass(kind, made)] if made in takes else [made]
+            makers.update(dict.fromkeys(kinds, step))
+    for kind, maker in makers.items():
+        if maker and (issubclass(kind, Frame) or not issubclass(kind, Acquisitions | Waveform | Image | Text)):
+            raise ChainError(
+                f"{maker.where}: '{maker.name}' makes {kind.__name__}, which cannot be sent and no later step takes"
+            )
+    if Image not in makers:
+        raise ChainError(f"{steps[-1].where}: the chain ends without making an image")
+
+
+def _makers_of(needed: MessageTypes, catalogue: Catalogue) -> Iterator[str]:
+    for name in catalogue:
+        try:
+            takes, makes = signature_of(catalogue[name])
+        except ChainError:
+            continue
+        if any(issubclass(kind, needed) and kind not in takes for kind in makes):
+            yield name
+
+
+def _names(kinds: MessageTypes) -> str:
+    return " or ".join(kind.__name__ for kind in kinds)

@@ -1,0 +1,38 @@
+"""Faults that users can mend. Each message names the cause in a line or two."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MrdnodeError(Exception):
+    """The data, the chain or the peer was at fault."""
+
+
+class ChainError(MrdnodeError):
+    """A chain, protocol or setting cannot be used as written."""
+
+
+class DataError(MrdnodeError):
+    """The scan cannot be read or reconstructed. `readout` counts from 0 in the order of arrival."""
+
+    def __init__(self, message: str, readout: int | None = None) -> None:
+        super().__init__(message)
+        self.readout = readout
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Word a failed look-up, with the nearest name or else all of them."""
+    names = sorted(known)
+    nearest = get_close_matches(str(name).lower(), names, n=1)
+    if nearest:
+        return f"unknown {kind} '{name}'; did you mean '{nearest[0]}'?"
+    return f"unknown {kind} '{name}'; " + (f"choose from {', '.join(names)}" if names else "there are none")
+
+
+def describe(error: BaseException) -> str:
+    """Any failure as text for a user, without a traceback."""
+    if isinstance(error, MrdnodeError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"

@@ -1,0 +1,139 @@
+"""Runs a chain: a thread per gadget, each message sent straight to the next gadget that takes it."""
+
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+from mrdnode.core.chain import Chain, Step
+from mrdnode.core.channel import Aborted, Channel
+from mrdnode.core.errors import DataError, MrdnodeError, describe
+from mrdnode.core.gadget import signature_of
+from mrdnode.core.messages import Acquisitions, Image, Message, Text, Waveform
+from mrdnode.core.outlet import Outlet
+from mrdnode.core.scan import Scan
+from mrdnode.core.standard import Flag
+
+QUEUE_BYTES = 32 * 2**20
+_WIND_DOWN_S = 1.0
+
+
+def run_chain(
+    chain: Chain, header: Any, messages: Iterable[Message], queue_bytes: int = QUEUE_BYTES
+) -> Generator[Image | Text, None, None]:
+    """Yield images and notes as they are made. Closing the generator gives the scan up."""
+    run = _Run(chain, header, queue_bytes)
+    outlet = Outlet(chain)
+    try:
+        run.start(messages)
+        for message in run.channels[-1]:
+            if isinstance(message, Image):
+                yield outlet.finish(message)
+            elif isinstance(message, Text):
+                yield message
+    finally:
+        run.stop()
+    if run.failure:
+        raise run.failure
+    if not outlet.images:
+        yield _without_images(run, chain)
+
+
+def _without_images(run: "_Run", chain: Chain) -> Text:
+    if not run.readouts:
+        held = f"{run.input_images} images but " if run.input_images else ""
+        raise DataError(f"the scan holds {held}no raw readouts, so there is nothing to reconstruct")
+    if run.noise_readouts < run.readouts:
+        raise DataError(f"chain '{chain.name}' made no image from the scan's {run.readouts} readouts")
+    return Text("the scan holds only noise, so there is no image")
+
+
+class _Run:
+    def __init__(self, chain: Chain, header: Any, queue_bytes: int) -> None:
+        self.steps = chain.steps
+        self.channels = [Channel(queue_bytes) for _ in range(len(self.steps) + 1)]
+        self.scan = Scan(header, lambda level, text: self.channels[-1].put(Text(text, level)))
+        self.failure: Exception | None = None
+        self.readouts = self.noise_readouts = self.input_images = 0
+        self._takes = [*(signature_of(type(step.gadget))[0] for step in self.steps), (Image, Text)]
+        self._threads: list[threading.Thread] = []
+        self._lock = threading.Lock()
+
+    def start(self, messages: Iterable[Message]) -> None:
+        for step in self.steps:
+            try:
+                step.gadget.check(self.scan)
+            except Exception as error:
+                raise _blamed(step, error, "") from error
+        work = [partial(self._feed, messages), *(partial(self._step, index) for index in range(len(self.steps)))]
+        for index, task in enumerate(work):
+            self._threads.append(threading.Thread(target=self._guard, args=(task, index), daemon=True))
+            self._threads[-1].start()
+
+    def stop(self) -> None:
+        for channel in self.channels:
+            channel.close(abort=True)
+        # A thread may be deep in a computation or waiting on a silent peer; the error must not wait for it.
+        deadline = time.monotonic() + _WIND_DOWN_S
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _guard(self, task: Callable[[], None], next_index: int) -> None:
+        try:
+            task()
+        except Aborted:
+            return
+        except Exception as error:
+            with self._lock:
+                self.failure = self.failure or error
+            for channel in self.channels:
+                channel.close(abort=channel is not self.channels[-1])
+        else:
+            # Every step before this one has finished too, so nothing more can reach the next.
+            self.channels[next_index].close()
+
+    def _feed(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            if isinstance(message, Acquisitions):
+                self.readouts += len(message)
+                self.noise_readouts += int(message.flagged(Flag.NOISE).sum())
+            self.input_images += isinstance(message, Image)
+            if isinstance(message, Acquisitions | Waveform):
+                self._send(message, 0)
+
+    def _step(self, index: int) -> None:
+        step = self.steps[index]
+        makes = signature_of(type(step.gadget))[1]
+        current: Message | None = None
+
+        def inputs() -> Iterator[Message]:
+            nonlocal current
+            for current in self.channels[index]:
+                yield current
+            current = None
+
+        try:
+            for message in step.gadget.process(inputs(), self.scan):
+                if not isinstance(message, makes):
+                    raise MrdnodeError(f"it yielded {type(message).__name__}, which process() does not declare")
+                self._send(message, index + 1)
+        except (Exception, SystemExit) as error:
+            raise _blamed(step, error, "" if current is None else current.place) from error
+        for _ in self.channels[index]:  # A gadget that returned early must not block those before it.
+            pass
+
+    def _send(self, message: Message, start: int) -> None:
+        if isinstance(message, Acquisitions) and not len(message):
+            return
+        for takes, channel in zip(self._takes[start:], self.channels[start:], strict=True):
+            if isinstance(message, takes):
+                channel.put(message)
+                return
+
+
+def _blamed(step: Step, error: BaseException, place: str) -> MrdnodeError:
+    readout = error.readout if isinstance(error, DataError) else None
+    place = place if readout is None else f"readout {readout}"
+    text = f"gadget '{step.name}'{f' at {place}' if place else ''}: {describe(error)}"
+    return DataError(text, readout) if isinstance(error, DataError) else MrdnodeError(text)

@@ -1,0 +1,1 @@
+"""Reading and writing: HDF5, the message stream, headers and pictures."""

@@ -1,0 +1,142 @@
+"""Reads ISMRMRD HDF5 files: read-only, in blocks, and by field name, since writers pad records differently."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mrdnode.core.errors import DataError
+from mrdnode.core.messages import Acquisitions, Image, Message, Waveform, runs
+from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, WAVEFORM_HEADER, Array, elapsed_ms
+from mrdnode.formats.meta import read_meta
+from mrdnode.formats.wire import BLOCK_FIELDS
+
+_BLOCK_BYTES = 4 * 2**20
+_MOST_ROWS = 1024
+
+
+class Hdf5Reader:
+    def __init__(self, file: h5py.File, name: str, group: str | None = None) -> None:
+        self._name = name
+        self._group = _find_group(file, name, group)
+        self._rows = self._group["data"] if _holds_readouts(self._group) else ()
+        self.readouts = len(self._rows)
+        self.readouts_read = 0
+
+    @property
+    def xml(self) -> bytes | None:
+        dataset = self._group.get("xml")
+        if not isinstance(dataset, h5py.Dataset) or not dataset.size:
+            return None
+        return _bytes(np.ravel(dataset[()])[0])
+
+    def __iter__(self) -> Iterator[Message]:
+        """Readouts with the waveforms merged in by time, then any images."""
+        try:
+            waveforms = self._waveforms()
+            waiting = next(waveforms, None)
+            for block in self._acquisitions():
+                now = block.headers["acquisition_time_stamp"][-1]
+                while waiting and elapsed_ms(waiting.header["time_stamp"], now) <= 0:
+                    yield waiting
+                    waiting = next(waveforms, None)
+                yield block
+            if waiting:
+                yield waiting
+            yield from waveforms
+            yield from self._images()
+        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+            raise DataError(f"{self._name} is damaged after {self.readouts_read} readouts: {error}") from error
+
+    def _acquisitions(self) -> Iterator[Acquisitions]:
+        count = 1
+        while self.readouts_read < self.readouts:
+            rows = self._rows[self.readouts_read : self.readouts_read + count]
+            headers = _by_name(rows["head"], ACQUISITION_HEADER)
+            for run in runs(*(headers[name] for name in BLOCK_FIELDS)):
+                yield self._block(headers[run], rows[run])
+                self.readouts_read += run.stop - run.start
+            row_bytes = max(row.nbytes for row in rows["data"])
+            count = min(_BLOCK_BYTES // max(row_bytes, 1) + 1, _MOST_ROWS, 8 * count)
+
+    def _block(self, headers: Array, rows: Array) -> Acquisitions:
+        coils, samples, dimensions, _ = (int(headers[name][0]) for name in BLOCK_FIELDS)
+        data = self._stacked(rows["data"], 2 * coils * samples, f"{coils} channels × {samples} samples")
+        trajectory = None
+        if dimensions:
+            points = self._stacked(rows["traj"], samples * dimensions, f"a trajectory of {samples} × {dimensions}")
+            trajectory = points.reshape(len(rows), samples, dimensions)
+        data = data.view(np.complex64).reshape(len(rows), coils, samples)
+        return Acquisitions(headers, data, trajectory, self.readouts_read + np.arange(len(rows)))
+
+    def _stacked(self, rows: Array, floats: int, promise: str) -> Array:
+        for offset, row in enumerate(rows):
+            if row.size != floats:
+                number = self.readouts_read + offset
+                raise DataError(
+                    f"{self._name}: readout {number} declares {promise}, which is {floats} numbers, "
+                    f"but holds {row.size}",
+                    number,
+                )
+        return np.concatenate(list(rows), dtype=np.float32)
+
+    def _waveforms(self) -> Iterator[Waveform]:
+        dataset = self._group.get("waveforms", ())
+        for start in range(0, len(dataset), _MOST_ROWS):
+            rows = dataset[start : start + _MOST_ROWS]
+            headers = _by_name(rows["head"], WAVEFORM_HEADER)
+            for index, values in enumerate(rows["data"]):
+                header = headers[index, ...]
+                yield Waveform(values.reshape(int(header["channels"]), int(header["number_of_samples"])), header)
+
+    def _images(self) -> Iterator[Image]:
+        for series in _image_series(self._group):
+            headers = _by_name(series["header"][()], IMAGE_HEADER)
+            pixels, attributes = series["data"], series.get("attributes")
+            for index in range(len(headers)):
+                data = pixels[index]
+                if data.dtype.names:
+                    data = data["real"] + 1j * data["imag"]
+                meta = {} if attributes is None else read_meta(_bytes(attributes[index]))
+                yield Image(data, headers[index, ...], meta)
+
+
+def _bytes(text: Any) -> bytes:
+    return text.encode() if isinstance(text, str) else bytes(text)
+
+
+def _by_name(records: Array, dtype: np.dtype[np.void]) -> Array:
+    if records.dtype == dtype:
+        return records.copy()
+    copied = np.zeros(records.shape, dtype)
+    for name in set(dtype.names or ()) & set(records.dtype.names or ()):
+        copied[name] = _by_name(records[name], dtype[name]) if dtype[name].names else records[name]
+    return copied
+
+
+def _holds_readouts(group: h5py.Group) -> bool:
+    data = group.get("data")
+    return isinstance(data, h5py.Dataset) and data.ndim == 1 and {"head", "data"} <= set(data.dtype.names or ())
+
+
+def _image_series(group: h5py.Group) -> list[h5py.Group]:
+    members = (group.get(name) for name in sorted(group, key=lambda name: (len(name), name)))
+    return [item for item in members if isinstance(item, h5py.Group) and "header" in item and "data" in item]
+
+
+def _find_group(file: h5py.File, name: str, wanted: str | None) -> h5py.Group:
+    groups = {key: item for key in file if isinstance(item := file.get(key), h5py.Group)}
+    if wanted is not None:
+        if not isinstance(file.get(wanted), h5py.Group):
+            raise DataError(f"{name} has no group '{wanted}'; it has: {', '.join(groups) or 'none'}")
+        return file[wanted]
+    raw = [key for key, group in groups.items() if _holds_readouts(group)]
+    found = raw or [key for key, group in groups.items() if "xml" in group or _image_series(group)]
+    if "dataset" in found or len(found) == 1:
+        return groups["dataset" if "dataset" in found else found[0]]
+    if found:
+        raise DataError(f"{name} holds several scans ({', '.join(found)}); choose one with --group")
+    if "kspace" in file and "ismrmrd_header" in file:
+        raise DataError(f"{name} is a fastMRI file, not ISMRMRD; its k-space is an array without readout headers")
+    raise DataError(f"{name} is HDF5 but not ISMRMRD: no group in it holds readouts or images")

@@ -1,0 +1,110 @@
+"""The main series as a PNG montage or an animated GIF. Rows run along `phase_dir`, as in DICOM."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image as Picture
+from PIL import ImageDraw, ImageFont
+
+from mrdnode.core.errors import DataError
+from mrdnode.core.messages import Image, Message
+from mrdnode.core.standard import Array
+
+_MOST_TILES = 144
+_WHITE_PERCENTILE = 99.8
+_FRAME_MS = 100
+_CAPTION_PIXELS = 24
+_PLAYING_ORDER = ("set", "contrast", "repetition", "phase", "average", "slice")
+
+
+def in_playing_order(images: Sequence[Image]) -> list[Image]:
+    return sorted(images, key=lambda image: [int(image.header[counter]) for counter in _PLAYING_ORDER])
+
+
+def magnitudes(images: Sequence[Image]) -> Array:
+    """`[image, z, y, x]`, with coils combined. Real pixels keep their sign."""
+    data = np.stack([image.data for image in images])
+    return data[:, 0] if data.shape[1] == 1 and not np.iscomplexobj(data) else np.linalg.norm(data, axis=1)
+
+
+def to_grey(pixels: Array) -> Array:
+    """One window for all of `pixels`, so that brightness can be compared between them."""
+    black = min(float(np.percentile(pixels, 100 - _WHITE_PERCENTILE)), 0.0)
+    white = float(np.percentile(pixels, _WHITE_PERCENTILE))
+    white = max(white, float(pixels.max()) / 4)  # Few pixels of an angiogram are bright.
+    return np.asarray(np.clip((pixels - black) / (white - black or 1) * 255, 0, 255).round(), np.uint8)
+
+
+def montage(tiles: Array) -> Array:
+    count, height, width = tiles.shape
+    columns = math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    padded = np.pad(tiles, ((0, rows * columns - count), (0, 0), (0, 0)))
+    return padded.reshape(rows, columns, height, width).swapaxes(1, 2).reshape(rows * height, -1)
+
+
+def save_animation(frames: Sequence[Picture.Image], path: Path) -> None:
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0)
+
+
+def side_by_side(panels: dict[str, Array], note: str = "") -> Picture.Image:
+    """Grey panels of one size in a row, each under its title."""
+    row = np.hstack(list(panels.values()))
+    picture = Picture.fromarray(np.pad(row, ((_CAPTION_PIXELS, _CAPTION_PIXELS if note else 0), (0, 0))))
+    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(15)
+    for index, title in enumerate(panels):
+        draw.text(((index + 0.5) * picture.width / len(panels), _CAPTION_PIXELS / 2), title, 255, font, "mm")
+    draw.text((picture.width / 2, picture.height - _CAPTION_PIXELS / 2), note, 200, font, "mm")
+    return picture
+
+
+class _PictureWriter:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._images: list[Image] = []
+
+    def write(self, message: Message) -> None:
+        if isinstance(message, Image):
+            if self._images and message.series < self._images[0].series:
+                self._images.clear()
+            if not self._images or message.series == self._images[0].series:
+                self._images.append(message)
+
+    def abandon(self) -> None:
+        self._images.clear()
+
+    def _grey(self) -> Array:
+        if not self._images:
+            raise DataError("there is no image to draw")
+        return to_grey(magnitudes(in_playing_order(self._images)))
+
+    def _with_square_pixels(self, grey: Array) -> Picture.Image:
+        header = self._images[0].header
+        pixel_mm = header["field_of_view"][:2] / np.maximum(header["matrix_size"][:2], 1)
+        picture = Picture.fromarray(grey)
+        if not (pixel_mm > 0).all():
+            return picture
+        width, height = np.round(picture.size * np.minimum(pixel_mm / pixel_mm.min(), 8)).astype(int)
+        return picture.resize((int(width), int(height)), Picture.Resampling.BICUBIC)
+
+
+class PngWriter(_PictureWriter):
+    def finish(self) -> None:
+        grey = self._grey()
+        tiles = grey.reshape(-1, *grey.shape[2:])
+        shown = np.linspace(0, len(tiles) - 1, min(len(tiles), _MOST_TILES)).round().astype(int)
+        self._with_square_pixels(montage(tiles[shown])).save(self._path, "PNG")
+
+
+class GifWriter(_PictureWriter):
+    """Plays a series in time with its slices side by side, or a single volume slice by slice."""
+
+    def finish(self) -> None:
+        grey = self._grey()
+        slices = len({int(image.header["slice"]) for image in self._images})
+        per_frame = grey.shape[1] * (slices if len(grey) % slices == 0 else 1)
+        frames = grey.reshape(-1, per_frame, *grey.shape[2:])
+        frames = frames.swapaxes(0, 1) if len(frames) == 1 else frames
+        save_animation([self._with_square_pixels(montage(tiles)) for tiles in frames], self._path)

@@ -1,0 +1,29 @@
+"""Array types and small helpers that the numerics share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def resize_centred(array: Array, shape: Sequence[int]) -> Array:
+    """Crop or zero-pad the trailing axes to `shape`, keeping element `N // 2` at the centre."""
+    old_shape = array.shape[array.ndim - len(shape) :]
+    if old_shape == tuple(shape):
+        return array
+    source, target = [], []
+    for old, new in zip(old_shape, shape, strict=True):
+        kept = min(old, new)
+        source.append(slice(old // 2 - kept // 2, old // 2 - kept // 2 + kept))
+        target.append(slice(new // 2 - kept // 2, new // 2 - kept // 2 + kept))
+    resized = np.zeros((*array.shape[: array.ndim - len(shape)], *shape), array.dtype)
+    resized[(..., *target)] = array[(..., *source)]
+    return resized
+
+
+def centred_range(size: int) -> Array:
+    """Offsets of the elements of an axis from its centre."""
+    return np.arange(size) - size // 2
