@@ -23,6 +23,12 @@ class Step:
     name: str
     gadget: Gadget
     where: str
+    gadget_name: str
+
+    def as_written(self) -> str | dict[str, Any]:
+        """The step as an entry of a chain file, with every parameter."""
+        values = self.gadget.model_dump(mode="json") | ({} if self.name == self.gadget_name else {"as": self.name})
+        return {self.gadget_name: values} if values else self.gadget_name
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class _Draft:
 
     name: str
     gadget: type[Gadget]
+    gadget_name: str
     where: str
     values: dict[str, Any] = field(default_factory=dict)
     origins: dict[str | int, str] = field(default_factory=dict)
@@ -52,7 +59,7 @@ class _Draft:
         def where(location: Location) -> str:
             return self.origins.get(location[0], self.where) if location else self.where
 
-        return Step(self.name, validate(self.gadget, self.values, where, (self.name,)), self.where)
+        return Step(self.name, validate(self.gadget, self.values, where, (self.name,)), self.where, self.gadget_name)
 
 
 def load_chain(
@@ -65,6 +72,10 @@ def load_chain(
     steps = [draft.build() for draft in drafts]
     _check_flow(steps, catalogue)
     return Chain(Path(document.name).stem, document.value.get("description", ""), steps)
+
+
+def step_names(document: Document, catalogue: Catalogue) -> set[str]:
+    return {draft.name for draft in _drafts(document, catalogue, None, (document.name,))}
 
 
 def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]) -> list[_Draft]:
@@ -84,7 +95,7 @@ def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail
             raise document.error(at, f"{name}: parameters are 'key: value' pairs, not {values!r}")
         values = dict(values or {})
         origins: dict[str | int, str] = {key: document.where((*at, name, key)) for key in values}
-        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], document.where(at), values, origins))
+        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at), values, origins))
     for key, value in file.set.items():
         _override(drafts, key, value, document.where(("set", key)))
     return drafts

@@ -91,6 +91,13 @@ class Acquisitions(Message):
             headers[name] = value
         return replace(self, headers=headers, data=data)
 
+    def relabelled(self, **counters: Any) -> Self:
+        """A copy with other values of the counters in `idx`."""
+        block = self.edited()
+        for name, value in counters.items():
+            block.idx[name] = value
+        return block
+
     @classmethod
     def join(cls, blocks: Sequence["Acquisitions"]) -> Self:
         """One block of this type. Short readouts get zeros at the end, marked by `discard_post`."""
@@ -154,6 +161,9 @@ class Navigators(Acquisitions):
 
 class PhaseCorrection(Acquisitions):
     """Echoes without phase encoding, which align forward and reversed readouts."""
+
+
+Echoes = Readouts | Calibration | Navigators | PhaseCorrection
 
 
 class Frame(Acquisitions):

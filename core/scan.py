@@ -40,6 +40,12 @@ class Limit(NamedTuple):
     def size(self) -> int:
         return max(self.maximum - self.minimum + 1, 1)
 
+    def centre_or(self, undeclared: int) -> int:
+        """The counter at k = 0. Writers that leave `center` at zero mean the middle of the range."""
+        if self.size == 1:
+            return undeclared
+        return self.centre if self.minimum < self.centre <= self.maximum else self.minimum + self.size // 2
+
 
 @dataclass(frozen=True)
 class Encoding:

@@ -5,13 +5,17 @@ threading layer aborts when two scans call it at once, and one pool cannot overs
 """
 
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar, cast
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_POOL_NAME = "mrdnode-kernel"
 
 
 def kernel(function: Function) -> Function:
@@ -26,24 +30,37 @@ def kernel(function: Function) -> Function:
 
 
 def thread_count() -> int:
+    """How many threads the caller may keep busy."""
+    if threading.current_thread().name.startswith(_POOL_NAME):
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel")
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix=_POOL_NAME)
 
 
 def for_each(work: Callable[[Item], object], items: Iterable[Item]) -> None:
-    """Run `work` on every item, side by side. `work` must not call `for_each` itself."""
+    """Run `work` on every item, side by side; or in turn, when called from within other such work."""
     pending = iter(list(items))
 
     def drain() -> None:
         for item in pending:
             work(item)
 
-    for worker in [_pool().submit(drain) for _ in range(thread_count())]:
-        worker.result()
+    if thread_count() == 1:
+        drain()
+    else:
+        for worker in [_pool().submit(drain) for _ in range(thread_count())]:
+            worker.result()
+
+
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`[work(item) for item in items]`, side by side."""
+    results: dict[int, Result] = {}
+    for_each(lambda index: results.setdefault(index, work(items[index])), range(len(items)))
+    return [results[index] for index in range(len(items))]
 
 
 def shares(count: int) -> list[slice]:

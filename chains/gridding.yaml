@@ -1,0 +1,7 @@
+description: Any 2D or 3D trajectory, one image per frame.
+steps:
+  - include: prepare-radial
+  - frames
+  - compress_coils
+  - grid
+  - combine_coils

@@ -1,0 +1,5 @@
+description: Centred Cartesian lines without oversampling. For `include`.
+steps:
+  - include: prepare
+  - asymmetric_echo
+  - remove_oversampling

@@ -1,0 +1,6 @@
+description: What every chain starts with. For `include`.
+steps:
+  - route
+  - prewhiten
+  - flip_reversed
+  - discard_samples

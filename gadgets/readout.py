@@ -1,0 +1,140 @@
+"""Puts the samples of each readout in order."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from mrdnode.core import (
+    Acquisitions,
+    Calibration,
+    DataError,
+    Encoding,
+    Flag,
+    Gadget,
+    Navigators,
+    PhaseCorrection,
+    Readouts,
+    Scan,
+)
+from mrdnode.core.messages import Echoes
+from mrdnode.core.standard import bits
+from mrdnode.toolbox.arrays import resize_centred
+from mrdnode.toolbox.fourier import to_image, to_kspace
+
+
+Lines = Readouts | Calibration
+Block = TypeVar("Block", bound=Acquisitions)
+
+
+class FlipReversed(Gadget):
+    """Turn readouts that are flagged as reversed the right way round."""
+
+    def process(self, blocks: Iterator[Echoes], scan: Scan) -> Iterator[Echoes]:
+        forward_centre = None
+        for block in blocks:
+            for part in block.runs(block.flagged(Flag.REVERSE), block.headers["center_sample"]):
+                headers = part.headers
+                centre, samples = int(headers["center_sample"][0]), part.data.shape[2]
+                if not part.flagged(Flag.REVERSE)[0]:
+                    forward_centre = centre
+                    yield part
+                    continue
+                # Writers count the centre either as stored or as flipped; the latter matches the forward lines.
+                if centre not in (forward_centre, samples // 2, 0) and centre < samples:
+                    centre = samples - 1 - centre
+                yield _samples(part, slice(None, None, -1)).edited(
+                    flags=headers["flags"] & ~bits(Flag.REVERSE),
+                    center_sample=centre,
+                    discard_pre=headers["discard_post"],
+                    discard_post=headers["discard_pre"],
+                )
+
+
+class DiscardSamples(Gadget):
+    """Drop the samples that `discard_pre` and `discard_post` mark."""
+
+    def process(self, blocks: Iterator[Echoes], scan: Scan) -> Iterator[Echoes]:
+        for block in blocks:
+            for part in block.runs(block.headers["discard_pre"], block.headers["discard_post"]):
+                pre, post = int(part.headers["discard_pre"][0]), int(part.headers["discard_post"][0])
+                samples = part.data.shape[2]
+                if pre + post >= samples:
+                    raise DataError(f"it discards {pre} + {post} of its {samples} samples", int(part.numbers[0]))
+                if pre or post:
+                    centres = np.maximum(part.headers["center_sample"].astype(int) - pre, 0)
+                    part = _samples(part, slice(pre, samples - post))
+                    part = part.edited(center_sample=centres, discard_pre=0, discard_post=0)
+                yield part
+
+
+def _samples(block: Block, samples: slice) -> Block:
+    trajectory = None if block.trajectory is None else block.trajectory[:, samples]
+    return replace(block, data=block.data[..., samples], trajectory=trajectory)
+
+
+class AsymmetricEcho(Gadget):
+    """Pad Cartesian readouts to the encoded matrix, with the echo in the middle.
+
+    The zeros are marked by `discard_pre` and `discard_post`. A stored trajectory is dropped: counters place a line.
+    """
+
+    def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Lines]:
+        for block in blocks:
+            for part in block.runs(block.headers["center_sample"]):
+                samples, centre = part.data.shape[2], int(part.headers["center_sample"][0])
+                if not 0 < centre < samples and samples > 1:
+                    scan.warn(f"center_sample is {centre}; the echo is taken to be in the middle of the readout")
+                    centre = samples // 2
+                length = _full_length(samples, centre, scan.encoding(part.encoding_number), scan)
+                pre = length // 2 - centre
+                post = length - samples - pre
+                data = part.data[..., max(-pre, 0) : samples + min(post, 0)]
+                pre, post = max(pre, 0), max(post, 0)
+                data = np.pad(data, ((0, 0), (0, 0), (pre, post))) if pre or post else data
+                yield replace(part, trajectory=None).edited(
+                    data, center_sample=length // 2, discard_pre=pre, discard_post=post, trajectory_dimensions=0
+                )
+
+
+def _full_length(samples: int, centre: int, encoding: Encoding, scan: Scan) -> int:
+    """The samples that span the encoded k-space. Some headers misstate the oversampling."""
+    encoded, recon = encoding.encoded.shape[2], encoding.recon.shape[2]
+    span = 2 * max(centre, samples - 1 - centre)
+    oversampling = encoding.encoded.fov_mm[2] / encoding.recon.fov_mm[2]
+    if span >= 1.75 * encoded:
+        scan.warn(f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as oversampling")
+        return round(span / encoded) * encoded
+    if oversampling > 1.5 and samples == recon == round(encoded / oversampling) and abs(span - samples) <= 1:
+        scan.warn(f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as not oversampled")
+        return recon
+    if span > encoded + 2:
+        scan.warn(f"readouts of {samples} samples centred on {centre} are cut to the encoded matrix of {encoded}")
+    return encoded
+
+
+class RemoveOversampling(Gadget):
+    """Crop centred Cartesian readouts to the field of view of the recon space."""
+
+    def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Lines]:
+        for block in blocks:
+            encoding = scan.encoding(block.encoding_number)
+            samples = block.data.shape[2]
+            kept = max(round(encoding.recon.fov_mm[2] / encoding.encoded.voxel_mm[2]), 1)
+            if kept >= samples:
+                yield block
+                continue
+            require_centred(block)
+            yield replace(block, trajectory=None).edited(
+                to_kspace(resize_centred(to_image(block.data, [2]), [kept]), [2]),
+                center_sample=kept // 2,
+                discard_pre=np.ceil(block.headers["discard_pre"] * (kept / samples)),
+                discard_post=np.floor(block.headers["discard_post"] * (kept / samples)),
+                sample_time_us=block.headers["sample_time_us"] * samples / kept,
+            )
+
+
+def require_centred(block: Acquisitions) -> None:
+    if (block.headers["center_sample"] != block.data.shape[2] // 2).any():
+        raise DataError("the echo is not in the middle of the readout; put 'asymmetric_echo' before this step")

@@ -1,0 +1,3 @@
+from mrdnode.node.cli import main
+
+main()

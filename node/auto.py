@@ -1,0 +1,93 @@
+"""Chooses a chain from the header and the first imaging readouts."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from mrdnode.core import Acquisitions, DataError, Encoding, Flag, Message, Scan
+from mrdnode.gadgets.routing import IMAGING, kinds_of
+
+_READOUTS_SEEN = 4
+_MOST_READOUTS_SEEN = 512
+_HYPR_UNDERSAMPLING = 4
+
+
+class Preview:
+    """Looks ahead in a stream, no further than it is asked to, and then hands all of it on."""
+
+    def __init__(self, messages: Iterator[Message]) -> None:
+        self._messages = messages
+        self._seen: list[Message] = []
+
+    def imaging(self) -> Iterator[Acquisitions]:
+        """The imaging readouts from the start, one at a time."""
+        for message in chain(list(self._seen), self._more()):
+            if isinstance(message, Acquisitions) and message.data.size:
+                imaging = np.isin(kinds_of(message), IMAGING)
+                yield from (message[row : row + 1] for row in np.flatnonzero(imaging))
+
+    def _more(self) -> Iterator[Message]:
+        for message in self._messages:
+            self._seen.append(message)
+            yield message
+
+    def __iter__(self) -> Iterator[Message]:
+        self._seen.reverse()
+        while self._seen:
+            yield self._seen.pop()
+        yield from self._messages
+
+
+def choose(scan: Scan, preview: Preview) -> tuple[str, str] | None:
+    """A chain's name and the reason for it; nothing for a scan without imaging readouts."""
+    first = next(preview.imaging(), None)
+    if first is None:
+        return None
+    encoding = scan.encoding(first.encoding_number)
+    kind = encoding.trajectory
+    if first.trajectory is None or first.trajectory.shape[2] < 2 or (kind != "spiral" and _all_zero(preview)):
+        if kind in ("radial", "goldenangle", "spiral"):
+            raise DataError(f"the header says the scan is {kind}, but its readouts carry no trajectory")
+        if kind == "epi":
+            scan.warn("this is EPI, but ramp sampling and ghosts are not corrected")
+        return "cartesian", f"the header's trajectory is '{kind}' and the readouts carry none"
+    if kind == "cartesian" and _along_x(preview):
+        return "cartesian", "the header's trajectory is 'cartesian', so the counters place each line"
+    if views := _gated_views(encoding, preview):
+        return "gated-hypr", f"the scan is radial, with cardiac phases, heartbeats and only {views} views a frame"
+    return "gridding", f"the readouts carry a trajectory ('{kind}' in the header)"
+
+
+def _first(preview: Preview, count: int) -> Iterator[Acquisitions]:
+    return (readout for _, readout in zip(range(count), preview.imaging(), strict=False))
+
+
+def _all_zero(preview: Preview) -> bool:
+    return not any(each.trajectory is not None and each.trajectory.any() for each in _first(preview, _READOUTS_SEEN))
+
+
+def _along_x(preview: Preview) -> bool:
+    """Whether the stored trajectories agree that these are Cartesian lines, all in the flagged direction."""
+    directions = set()
+    for readout in _first(preview, _READOUTS_SEEN):
+        if readout.trajectory is not None and readout.trajectory.shape[2] > 1:
+            kx, ky = readout.trajectory[0, :, :2].T
+            if np.ptp(ky) > 1e-3 * np.ptp(kx):
+                return False
+            directions.add(bool(kx[-1] > kx[0]) ^ bool(readout.flagged(Flag.REVERSE)[0]))
+    return len(directions) < 2
+
+
+def _gated_views(encoding: Encoding, preview: Preview) -> int | None:
+    """The views in the first frame of a gated 2D radial scan, if they are far too few to grid."""
+    gated = encoding.limits["phase"].size > 1 and encoding.limits["repetition"].size > 1
+    if not gated or encoding.trajectory not in ("radial", "goldenangle") or encoding.recon.shape[0] > 1:
+        return None
+    labels = []
+    for readout in _first(preview, _MOST_READOUTS_SEEN):
+        labels.append(readout.idx[["repetition", "phase", "slice", "contrast", "set"]][0].item())
+        if labels[-1][0] != labels[0][0]:
+            break
+    views = labels.count(labels[0])
+    return views if views * _HYPR_UNDERSAMPLING < np.pi / 2 * max(encoding.recon.shape) else None

@@ -1,0 +1,46 @@
+"""Noise whitening, compression and combination of receiver channels."""
+
+import numpy as np
+
+from mrdnode.toolbox.arrays import Array
+
+_DEAD_CHANNEL_POWER = 1e-8
+
+
+def covariance(data: Array) -> Array:
+    """Between the coils of `data[readout, coil, sample]`, per sample."""
+    total = np.zeros((data.shape[1],) * 2, np.complex128)
+    for start in range(0, len(data), 64):
+        part = data[start : start + 64].astype(np.complex128)
+        total += (part @ part.conj().swapaxes(1, 2)).sum(axis=0)
+    return total / (data.shape[0] * data.shape[2])
+
+
+def whitening_matrix(noise_covariance: Array) -> Array:
+    """The inverse square root, which mixes the channels least. Channels without noise are dead, and dropped."""
+    powers, modes = np.linalg.eigh(noise_covariance)
+    live = powers > _DEAD_CHANNEL_POWER * powers.max()
+    return np.asarray((modes[:, live] / np.sqrt(powers[live])) @ modes[:, live].conj().T, np.complex64)
+
+
+def compression_matrix(data: Array, coils: int) -> tuple[Array, float]:
+    """The `coils` strongest principal components as rows, and the fraction of the energy that they keep."""
+    powers, modes = np.linalg.eigh(covariance(data))
+    kept = float(powers[-coils:].sum() / powers.sum()) if powers.any() else 1.0
+    return np.asarray(modes[:, : -coils - 1 : -1].conj().T, np.complex64), kept
+
+
+def root_sum_of_squares(images: Array, axis: int = 0) -> Array:
+    coils = np.ascontiguousarray(np.moveaxis(images, axis, 0))
+    parts = coils.view(coils.real.dtype).reshape(len(coils), -1)
+    squares = np.einsum("cp,cp->p", parts, parts)
+    if not 1e-30 < squares.max(initial=0) < 1e37:  # Single precision under- or overflowed.
+        squares = np.einsum("cp,cp->p", parts, parts, dtype=np.float64)
+    if np.iscomplexobj(coils):
+        squares = squares[::2] + squares[1::2]
+    return np.asarray(np.sqrt(squares), parts.dtype).reshape(coils.shape[1:])
+
+
+def divided(numerator: Array, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is."""
+    return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
