@@ -106,7 +106,9 @@ def _read_encoding(encoding: Any) -> Encoding:
             for counter, limit in declared.items()
         },
         acceleration=(
-            (max(factor.kspace_encoding_step_2, 1), max(factor.kspace_encoding_step_1, 1)) if factor else (1, 1)
+            (max(factor.kspace_encoding_step_2, 1), max(factor.kspace_encoding_step_1, 1))
+            if factor
+            else (1, 1)
         ),
     )
 

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import Acquisitions, Calibration, Gadget, Navigators, Noise, PhaseCorrection, Readouts, Scan
+from mrdnode.core import Acquisitions, Gadget, Noise, Scan
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import Array
 from mrdnode.toolbox.coils import covariance, whitening_matrix
-
-
 
 _USUAL_NOISE_BANDWIDTH = 0.793
 _SAMPLES_PER_COIL = 4
@@ -64,7 +62,9 @@ def _whitener(noise: list[Noise], coils: int, scan: Scan) -> tuple[Array, float]
     matching = [block for block in noise if block.data.shape[1] == coils]
     if not matching:
         if noise:
-            scan.warn(f"the noise scan has {noise[0].data.shape[1]} channels, so data with {coils} are not whitened")
+            scan.warn(
+                f"the noise scan has {noise[0].data.shape[1]} channels, so data with {coils} are not whitened"
+            )
         return None
     dwell_us = _dwell_us(matching[0])
     samples = np.concatenate(
@@ -81,6 +81,8 @@ def _whitener(noise: list[Noise], coils: int, scan: Scan) -> tuple[Array, float]
         return None
     measured = covariance(samples[None])
     if samples.shape[1] < _SAMPLES_PER_COIL * coils:
-        scan.warn(f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled")
+        scan.warn(
+            f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled"
+        )
         measured = np.diag(np.diag(measured))
     return whitening_matrix(measured), dwell_us

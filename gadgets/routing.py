@@ -72,7 +72,9 @@ def _finite(block: Acquisitions) -> Acquisitions:
 
 def _account_for(counts: Counter[str], scan: Scan) -> None:
     if set(counts) == {"empty"}:
-        raise DataError(f"all {counts['empty']} readouts have no samples: this is a protocol, not a measurement")
+        raise DataError(
+            f"all {counts['empty']} readouts have no samples: this is a protocol, not a measurement"
+        )
     if set(counts) - {"noise"} and not any(counts[name] for name in IMAGING):
         held = ", ".join(f"{count} {name}" for name, count in counts.items())
         raise DataError(f"the scan has no imaging readouts, only these: {held}")

@@ -30,7 +30,9 @@ class Address(NamedTuple):
         return f"{self.host}:{self.port}"
 
 
-def exchange(address: Address, outgoing: Iterable[Message], timeout_s: float) -> Generator[Message, None, None]:
+def exchange(
+    address: Address, outgoing: Iterable[Message], timeout_s: float
+) -> Generator[Message, None, None]:
     """Send `outgoing` and a close, while yielding the replies. A reply that reports an error is raised."""
     try:
         connection = socket.create_connection(address, _CONNECT_TIMEOUT_S)
@@ -58,7 +60,9 @@ def exchange(address: Address, outgoing: Iterable[Message], timeout_s: float) ->
                     yield reply
         except (MrdnodeError, OSError) as error:
             if not (errors or sender.failure):
-                raise MrdnodeError(describe(error) if isinstance(error, MrdnodeError) else f"{address} hung up") from error
+                raise MrdnodeError(
+                    describe(error) if isinstance(error, MrdnodeError) else f"{address} hung up"
+                ) from error
         finally:
             sender.hang_up()
     if sender.failure:

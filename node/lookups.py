@@ -35,7 +35,10 @@ def show_chain(pipeline: Pipeline) -> str:
     if pipeline.automatic:
         return f"auto chooses among: {', '.join(pipeline.chains)}"
     (chain,) = pipeline.chains.values()
-    document = {"description": chain.description, "steps": [step.as_written() for step in chain.steps]}
+    return as_yaml({"description": chain.description, "steps": [step.as_written() for step in chain.steps]})
+
+
+def as_yaml(document: Any) -> str:
     return yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=110).rstrip()
 
 
@@ -51,13 +54,17 @@ def show_gadget(name: str, catalogue: Catalogue) -> str:
     takes, makes = (", ".join(kind.__name__ for kind in kinds) for kinds in signature_of(gadget))
     lines = [f"## {name}", "", _documentation(gadget), "", f"Takes {takes}. Makes {makes}.", ""]
     for key, field in gadget.model_fields.items():
-        default = "required" if field.is_required() else f"default {_as_yaml(field.get_default(call_default_factory=True))}"
+        default = (
+            "required"
+            if field.is_required()
+            else f"default {_inline(field.get_default(call_default_factory=True))}"
+        )
         options = f"; one of {', '.join(words)}" if (words := choices(field.annotation)) else ""
         lines.append(f"- `{key}` ({default}{options}): {field.description or ''}".rstrip())
     return "\n".join(lines).rstrip()
 
 
-def _as_yaml(value: Any) -> str:
+def _inline(value: Any) -> str:
     return yaml.safe_dump([value], default_flow_style=True).strip()[1:-1]
 
 
@@ -66,7 +73,9 @@ def _documentation(gadget: type[Gadget]) -> str:
 
 
 def show_file(source: Source) -> str:
-    return table([("file", source.name), *(_header_rows(source) if source.xml else []), *_content_rows(source)])
+    return table(
+        [("file", source.name), *(_header_rows(source) if source.xml else []), *_content_rows(source)]
+    )
 
 
 def _header_rows(source: Source) -> Iterator[tuple[str, str]]:
@@ -95,7 +104,9 @@ def _content_rows(source: Source) -> Iterator[tuple[str, str]]:
     images: Counter[tuple[int, str]] = Counter()
     for message in source.messages:
         if isinstance(message, Acquisitions):
-            columns = "" if message.trajectory is None else f", {message.trajectory.shape[2]}-column trajectory"
+            columns = (
+                "" if message.trajectory is None else f", {message.trajectory.shape[2]}-column trajectory"
+            )
             shape = f"{message.data.shape[1]} channels × {message.data.shape[2]} samples{columns}"
             readouts.update((kind, shape) for kind in kinds_of(message).tolist())
             for counter in (message.idx.dtype.names or ())[:-1]:
@@ -104,8 +115,12 @@ def _content_rows(source: Source) -> Iterator[tuple[str, str]]:
             waveforms[int(message.header["waveform_id"])] += message.data.shape[1]
         elif isinstance(message, Image):
             channels = f" × {len(message.data)} channels" if len(message.data) > 1 else ""
-            description = f" ({message.meta['SeriesDescription']})" if "SeriesDescription" in message.meta else ""
-            images[message.series, f"{_by(message.data.shape[1:])}{channels}, {message.data.dtype}{description}"] += 1
+            description = (
+                f" ({message.meta['SeriesDescription']})" if "SeriesDescription" in message.meta else ""
+            )
+            images[
+                message.series, f"{_by(message.data.shape[1:])}{channels}, {message.data.dtype}{description}"
+            ] += 1
     for (kind, shape), count in readouts.items():
         yield "readouts", f"{count} {kind}: {shape}"
     if used := [f"{name} {min(values)}..{max(values)}" for name, values in counters.items() if max(values)]:

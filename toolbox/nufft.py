@@ -133,7 +133,9 @@ class Nufft:
 
     def _spread(self, band: Array, row: int, data: Array, weights: Array) -> None:
         members = self._touching(row)
-        kernels.spread(band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights)
+        kernels.spread(
+            band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights
+        )
 
     def _interpolate(self, band: Array, row: int, data: Array) -> None:
         kernels.interpolate(band, row, self._touching(row), self._first, self._fraction, _table(), data)
@@ -141,7 +143,10 @@ class Nufft:
     def _corners(self) -> Iterator[tuple[tuple[slice, ...], ...]]:
         """Matching parts of the image and of a transformed band, whose centre is at index 0."""
         halves = [
-            [(slice(size // 2), slice(grid - size // 2, grid)), (slice(size // 2, size), slice(size - size // 2))]
+            [
+                (slice(size // 2), slice(grid - size // 2, grid)),
+                (slice(size // 2, size), slice(size - size // 2)),
+            ]
             for size, grid in zip(self._size[1:], self._grid[1:], strict=True)
         ]
         return (tuple(zip(*pairs, strict=True)) for pairs in product(*halves))

@@ -1,0 +1,12 @@
+description: A Cartesian volume of the brain.
+scanner: 1.5T
+sequence:
+  kind: cartesian
+  matrix: [64, 72]
+  fov_mm: [192, 216]
+  thickness_mm: 200
+  partitions: 40
+  tr_ms: 12
+  dwell_us: 8
+subject: {kind: brain}
+receiver: {coils: 4}

@@ -1,0 +1,13 @@
+description: Three Cartesian slices of the brain.
+scanner: 3T
+sequence:
+  kind: cartesian
+  matrix: [160, 192]
+  fov_mm: [180, 216]
+  thickness_mm: 5
+  slices: 3
+  slice_gap_mm: 7
+  flip_deg: 35
+  tr_ms: 40
+  dwell_us: 6
+subject: {kind: brain}

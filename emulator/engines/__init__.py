@@ -1,0 +1,1 @@
+"""From played waveforms to received signal."""

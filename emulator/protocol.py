@@ -1,0 +1,122 @@
+"""Protocols: everything about one emulated scan, read from YAML."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy.spatial.transform import Rotation
+
+from mrdnode.core.documents import Document, Location
+from mrdnode.core.errors import ChainError
+from mrdnode.core.settings import Settings, validate
+from mrdnode.core.standard import Array
+from mrdnode.emulator import PROTOCOLS, SCANNERS
+from mrdnode.emulator.coils import Receiver
+from mrdnode.emulator.physiology import PhysiologySettings
+from mrdnode.emulator.scanner import Scanner
+from mrdnode.emulator.sequences.cartesian import Cartesian
+from mrdnode.emulator.sequences.projections import Projections
+from mrdnode.emulator.sequences.pulseq import PulseqFile
+from mrdnode.emulator.sequences.radial import Radial, Radial3d
+from mrdnode.emulator.subjects.brain import Ball, Brain
+from mrdnode.emulator.subjects.chest import Chest
+from mrdnode.emulator.subjects.images import ImageFile
+from mrdnode.emulator.subjects.vessels import Vessels
+
+Vector = tuple[float, float, float]
+
+
+class Placement(Settings):
+    centre_mm: Vector = Field((0, 0, 0), description="Of the field of view, in patient coordinates.")
+    rotation_deg: Vector = Field(
+        (0, 0, 0), description="From transverse: about the patient's x, then y, then z."
+    )
+
+    @property
+    def axes(self) -> Array:
+        """Rows: the gradient axes in patient coordinates."""
+        return np.asarray(Rotation.from_euler("xyz", self.rotation_deg, degrees=True).as_matrix().T)
+
+
+class Imperfections(Settings):
+    gradient_delay_us: Vector = Field(
+        (0, 0, 0), description="How late each gradient axis is during readouts."
+    )
+    b0_offset_hz: float = Field(0, description="How far water is above the carrier.")
+    b0_gradient_hz_per_mm: Vector = Field((0, 0, 0), description="A shim error along each gradient axis.")
+
+
+class Protocol(Settings):
+    description: str = ""
+    scanner: Scanner
+    sequence: Annotated[Radial | Radial3d | Cartesian | Projections | PulseqFile, Field(discriminator="kind")]
+    subject: Annotated[Chest | Brain | Vessels | ImageFile | Ball, Field(discriminator="kind")]
+    engine: Literal["fast", "bloch"] = Field("fast", description="Steady-state signals, or isochromats.")
+    receiver: Receiver = Receiver()
+    physiology: PhysiologySettings = PhysiologySettings()
+    placement: Placement = Placement()
+    imperfections: Imperfections = Imperfections()
+    start_time_s: float = Field(
+        36_000, ge=0, lt=86_400, description="The time of day at which the scan starts."
+    )
+    sequence_waveforms: bool = Field(False, description="Also send the gradients and the RF as waveforms.")
+
+
+def load_protocol(name: str, settings: Mapping[str, Any] | None = None) -> Protocol:
+    """A stock protocol, a YAML file or a `.seq` file. `settings` maps dotted keys to values."""
+    if name.lower().endswith(".seq"):
+        sequence = {"kind": "pulseq", "file": name}
+        document = Document(name, {"sequence": sequence, "subject": {"kind": "brain"}, "engine": "bloch"})
+        folder = Path()
+    else:
+        path = PROTOCOLS.file(name, Path())
+        document, folder = PROTOCOLS.open(name, Path()), path.parent if path else Path()
+    if not isinstance(document.value, dict):
+        raise document.error((), "a protocol is 'key: value' pairs, with a sequence and a subject")
+    values: dict[str, Any] = {"scanner": "3T", **document.value}
+    for section in values.values():
+        if isinstance(section, dict) and isinstance(section.get("file"), str):
+            section["file"] = str(folder / section["file"])
+    origins: dict[Location, str] = {}
+
+    def where(location: Location) -> str:
+        overridden = (
+            origins[location[:size]] for size in range(len(location), 0, -1) if location[:size] in origins
+        )
+        return next(overridden, document.where(location))
+
+    _open_scanner(values, folder, where(("scanner",)))
+    # Sections, and then their kinds, are set before the keys within them.
+    for key, value in sorted(
+        (settings or {}).items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))
+    ):
+        origins[tuple(key.split("."))] = f"--set {key}"
+        _override(values, key.split("."), value)
+        _open_scanner(values, Path(), f"--set {key}")
+    for section in values.values():
+        if isinstance(section, dict) and isinstance(section.get("kind"), str):
+            section["kind"] = section["kind"].lower()
+    return validate(Protocol, values, where)
+
+
+def _open_scanner(values: dict[str, Any], folder: Path, where: str) -> None:
+    if isinstance(name := values["scanner"], str):
+        try:
+            document = SCANNERS.open(
+                {stock.lower(): stock for stock in SCANNERS.names()}.get(name.lower(), name), folder
+            )
+        except ChainError as error:
+            raise ChainError(f"{where}: {error}") from error
+        values["scanner"] = validate(Scanner, document.value, document.where).model_dump()
+
+
+def _override(values: dict[str, Any], path: list[str], value: Any) -> None:
+    for key in path[:-1]:
+        if not isinstance(values.get(key), dict):
+            values[key] = {}
+        values = values[key]
+    if path[-1] == "kind" and str(value).lower() != str(values.get("kind")).lower():
+        values.clear()  # The other keys belonged to the kind that was there.
+    values[path[-1]] = value

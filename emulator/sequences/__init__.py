@@ -1,0 +1,1 @@
+"""Pulse sequences, as streams of Pulseq blocks."""

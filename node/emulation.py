@@ -1,0 +1,108 @@
+"""What `scan` does."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mrdnode.core import Acquisitions, Message, MrdnodeError, Text
+from mrdnode.emulator.protocol import load_protocol
+from mrdnode.emulator.scan import EmulatedScan
+from mrdnode.emulator.sequences.pulseq import save_sequence
+from mrdnode.formats.header import write_header
+from mrdnode.formats.sinks import format_of, open_sink, whole_file
+from mrdnode.formats.sources import Source
+from mrdnode.formats.wire import HeaderXml
+from mrdnode.node import jobs
+from mrdnode.node.client import Address
+from mrdnode.node.terminal import progress, say
+
+
+@dataclass(frozen=True)
+class Destinations:
+    raw: str | None = None
+    server: Address | None = None
+    chain: str = "auto"
+    images: str | None = None
+    truth: str | None = None
+    plot: Path | None = None
+    sequence: Path | None = None
+    force: bool = False
+    timeout_s: float = 600
+
+
+def emulate(
+    protocol: str,
+    settings: Mapping[str, Any],
+    to: Destinations,
+    *,
+    seed: int = 0,
+    realtime: bool = False,
+    bar: bool = False,
+) -> None:
+    name = Path(protocol).stem
+    loaded = load_protocol(protocol, settings)
+    _check_distinct(protocol, to)
+    with ExitStack() as outputs:
+        # Every output is opened first, so that a bad path is found before the scan and not after it.
+        raw, truth = (
+            target and outputs.enter_context(open_sink(target, force=to.force))
+            for target in (to.raw, to.truth)
+        )
+        plot, sequence = (
+            path and outputs.enter_context(whole_file(path, force=to.force))
+            for path in (to.plot, to.sequence)
+        )
+        scan = EmulatedScan(loaded, name, seed, lambda text: say(Text(text)))
+        header = HeaderXml(write_header(scan.header))
+        if sequence:
+            save_sequence(
+                loaded.sequence.blocks(loaded.scanner, seed),
+                loaded.scanner,
+                scan.setup.layouts[0],
+                name,
+                sequence,
+            )
+        if plot:
+            from mrdnode.emulator.plot import plot_protocol
+
+            plot_protocol(scan.setup, name, plot)
+        if not (raw or truth or to.server):
+            return
+        readouts = 0
+
+        def recorded() -> Iterator[Message]:
+            nonlocal readouts
+            for message in scan.messages(realtime=realtime):
+                readouts += len(message) if isinstance(message, Acquisitions) else 0
+                if raw:
+                    raw(message)
+                yield message
+
+        for write in filter(None, (raw, truth)):
+            write(header)
+        with progress(f"Scanning {name}", scan.fraction_done, always=bar):
+            if to.server:
+                images = jobs.Output(to.images, force=to.force) if to.images else None
+                jobs.send(Source(name, header.xml, recorded()), to.server, to.chain, images, to.timeout_s)
+            else:
+                for _ in recorded():
+                    pass
+        if truth:
+            for image in scan.truth():
+                truth(image)
+    if to.raw:
+        jobs.Output(to.raw).report(readouts, "readout")
+
+
+def _check_distinct(protocol: str, to: Destinations) -> None:
+    if to.raw and format_of(to.raw) not in ("h5", "stream"):
+        raise MrdnodeError(f"{to.raw} cannot hold raw data; name a .h5 or .stream file")
+    if to.sequence and to.sequence.suffix != ".seq":
+        raise MrdnodeError(f"{to.sequence} must end in .seq")
+    paths = [
+        Path(path).resolve() for path in (to.raw, to.images, to.truth, to.plot, to.sequence, protocol) if path
+    ]
+    if twice := [path for path in paths if paths.count(path) > 1]:
+        raise MrdnodeError(f"{twice[0].name} is named twice; every input and output needs its own file")
