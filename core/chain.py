@@ -27,9 +27,7 @@ class Step:
 
     def as_written(self) -> str | dict[str, Any]:
         """The step as an entry of a chain file, with every parameter."""
-        values = self.gadget.model_dump(mode="json") | (
-            {} if self.name == self.gadget_name else {"as": self.name}
-        )
+        values = self.gadget.model_dump(mode="json") | ({} if self.name == self.gadget_name else {"as": self.name})
         return {self.gadget_name: values} if values else self.gadget_name
 
 
@@ -61,16 +59,11 @@ class _Draft:
         def where(location: Location) -> str:
             return self.origins.get(location[0], self.where) if location else self.where
 
-        return Step(
-            self.name, validate(self.gadget, self.values, where, (self.name,)), self.where, self.gadget_name
-        )
+        return Step(self.name, validate(self.gadget, self.values, where, (self.name,)), self.where, self.gadget_name)
 
 
 def load_chain(
-    document: Document,
-    catalogue: Catalogue,
-    settings: Mapping[str, Any] | None = None,
-    folder: Path | None = None,
+    document: Document, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
 ) -> Chain:
     """Build a chain. Includes are looked for in `folder`; without one, only stock chains can be included."""
     drafts = _drafts(document, catalogue, folder, (document.name,))
@@ -85,17 +78,13 @@ def step_names(document: Document, catalogue: Catalogue) -> set[str]:
     return {draft.name for draft in _drafts(document, catalogue, None, (document.name,))}
 
 
-def _drafts(
-    document: Document, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]
-) -> list[_Draft]:
+def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]) -> list[_Draft]:
     file = validate(ChainFile, {} if document.value is None else document.value, document.where)
     drafts: list[_Draft] = []
     for index, entry in enumerate(file.steps):
         at: Location = ("steps", index)
         if not (isinstance(entry, str) or (isinstance(entry, dict) and len(entry) == 1)):
-            raise document.error(
-                at, "a step is '- gadget' or '- gadget: {key: value}'; check the indentation"
-            )
+            raise document.error(at, "a step is '- gadget' or '- gadget: {key: value}'; check the indentation")
         name, values = (entry, None) if isinstance(entry, str) else next(iter(entry.items()))
         if name == "include":
             drafts += _included(str(values), document, at, catalogue, folder, trail)
@@ -106,21 +95,14 @@ def _drafts(
             raise document.error(at, f"{name}: parameters are 'key: value' pairs, not {values!r}")
         values = dict(values or {})
         origins: dict[str | int, str] = {key: document.where((*at, name, key)) for key in values}
-        drafts.append(
-            _Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at), values, origins)
-        )
+        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at), values, origins))
     for key, value in file.set.items():
         _override(drafts, key, value, document.where(("set", key)))
     return drafts
 
 
 def _included(
-    name: str,
-    parent: Document,
-    at: Location,
-    catalogue: Catalogue,
-    folder: Path | None,
-    trail: tuple[str, ...],
+    name: str, parent: Document, at: Location, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]
 ) -> list[_Draft]:
     path = CHAINS.file(name, folder)
     identity = str(path.resolve()) if path else f"stock {name}"
@@ -167,9 +149,7 @@ def _check_flow(steps: Sequence[Step], catalogue: Catalogue) -> None:
             kinds = [kind for kind in taken if issubclass(kind, made)] if made in takes else [made]
             makers.update(dict.fromkeys(kinds, step))
     for kind, maker in makers.items():
-        if maker and (
-            issubclass(kind, Frame) or not issubclass(kind, Acquisitions | Waveform | Image | Text)
-        ):
+        if maker and (issubclass(kind, Frame) or not issubclass(kind, Acquisitions | Waveform | Image | Text)):
             raise ChainError(
                 f"{maker.where}: '{maker.name}' makes {kind.__name__}, which cannot be sent and no later step takes"
             )

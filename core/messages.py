@@ -9,16 +9,7 @@ import numpy as np
 
 from mrdnode.core.errors import DataError
 from mrdnode.core.scan import Level, Space
-from mrdnode.core.standard import (
-    DIRECTIONS,
-    IMAGE_COUNTERS,
-    IMAGE_HEADER,
-    PIXEL_TYPES,
-    Array,
-    Flag,
-    ImageType,
-    bits,
-)
+from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, IMAGE_HEADER, PIXEL_TYPES, Array, Flag, ImageType, bits
 
 MetaValue = str | int | float | Sequence[str | int | float]
 
@@ -56,11 +47,7 @@ class Acquisitions(Message):
     def __getitem__(self, rows: slice | Array) -> Self:
         trajectory = None if self.trajectory is None else self.trajectory[rows]
         return replace(
-            self,
-            headers=self.headers[rows],
-            data=self.data[rows],
-            trajectory=trajectory,
-            numbers=self.numbers[rows],
+            self, headers=self.headers[rows], data=self.data[rows], trajectory=trajectory, numbers=self.numbers[rows]
         )
 
     @property
@@ -214,9 +201,7 @@ class Image(Message):
     meta: Mapping[str, MetaValue] = field(default_factory=dict)
 
     @classmethod
-    def from_readouts(
-        cls, data: Array, headers: Array, space: Space, series: int = 0, **meta: MetaValue
-    ) -> Self:
+    def from_readouts(cls, data: Array, headers: Array, space: Space, series: int = 0, **meta: MetaValue) -> Self:
         """Pixels placed, counted and timed like the middle one of the readouts they were made from.
 
         Each encoding space may have its own matrix, so its number is added to `series`.
@@ -256,11 +241,7 @@ class Image(Message):
         if data.ndim != 4 or not codes:
             raise DataError(f"an ISMRMRD image is [channel, z, y, x]; it cannot be {data.dtype} {data.shape}")
         header = self.header.copy()
-        header["channels"], header["matrix_size"], header["data_type"] = (
-            len(data),
-            data.shape[:0:-1],
-            codes[0],
-        )
+        header["channels"], header["matrix_size"], header["data_type"] = (len(data), data.shape[:0:-1], codes[0])
         for name, value in header_fields.items():
             header[name] = value
         return replace(self, data=data, header=header, meta={**self.meta, **(meta or {})})

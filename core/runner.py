@@ -66,10 +66,7 @@ class _Run:
                 step.gadget.check(self.scan)
             except Exception as error:
                 raise _blamed(step, error, "") from error
-        work = [
-            partial(self._feed, messages),
-            *(partial(self._step, index) for index in range(len(self.steps))),
-        ]
+        work = [partial(self._feed, messages), *(partial(self._step, index) for index in range(len(self.steps)))]
         for index, task in enumerate(work):
             self._threads.append(threading.Thread(target=self._guard, args=(task, index), daemon=True))
             self._threads[-1].start()
@@ -112,16 +109,15 @@ class _Run:
 
         def inputs() -> Iterator[Message]:
             nonlocal current
-            for current in self.channels[index]:
-                yield current
+            for message in self.channels[index]:
+                current = message
+                yield message
             current = None
 
         try:
             for message in step.gadget.process(inputs(), self.scan):
                 if not isinstance(message, makes):
-                    raise MrdnodeError(
-                        f"it yielded {type(message).__name__}, which process() does not declare"
-                    )
+                    raise MrdnodeError(f"it yielded {type(message).__name__}, which process() does not declare")
                 self._send(message, index + 1)
         except (Exception, SystemExit) as error:
             raise _blamed(step, error, "" if current is None else current.place) from error

@@ -78,6 +78,17 @@ class Scan:
             self._encodings[number] = _read_encoding(self.header.encoding[number])
         return self._encodings[number]
 
+    def leaves_out(self, number: int, *, cartesian: bool) -> bool:
+        """Whether a chain for one kind of trajectory should skip this encoding space of a scan that has both."""
+        kinds = [encoding.trajectory.value in ("cartesian", "epi") for encoding in self.header.encoding]
+        if number >= len(kinds) or kinds[number] == cartesian or cartesian not in kinds:
+            return False
+        chain = "gridding" if cartesian else "cartesian"
+        self.warn(
+            f"encoding space {number} is {self.encoding(number).trajectory} and was left out; use -c {chain} for it"
+        )
+        return True
+
     def note(self, text: str, topic: str | None = None) -> None:
         """Tell the user what was decided, once per `topic` (by default, per text)."""
         self._say("info", text, topic)
@@ -106,9 +117,7 @@ def _read_encoding(encoding: Any) -> Encoding:
             for counter, limit in declared.items()
         },
         acceleration=(
-            (max(factor.kspace_encoding_step_2, 1), max(factor.kspace_encoding_step_1, 1))
-            if factor
-            else (1, 1)
+            (max(factor.kspace_encoding_step_2, 1), max(factor.kspace_encoding_step_1, 1)) if factor else (1, 1)
         ),
     )
 

@@ -41,9 +41,7 @@ def choices(annotation: Any) -> list[str]:
 Model = TypeVar("Model", bound=Settings)
 
 
-def validate(
-    model: type[Model], values: Any, where: Callable[[Location], str], prefix: Location = ()
-) -> Model:
+def validate(model: type[Model], values: Any, where: Callable[[Location], str], prefix: Location = ()) -> Model:
     """Build `model`, or name the first fault. `where` gives the file and line of a location in `values`."""
     try:
         return model.model_validate(values)
@@ -69,9 +67,7 @@ def _typed_part(location: Location, values: Any, missing: bool) -> Location:
     """Leave out the names of union members, which pydantic puts among the keys."""
     path: list[str | int] = []
     for key in location:
-        if (isinstance(values, dict) and key in values) or (
-            isinstance(values, list) and key in range(len(values))
-        ):
+        if (isinstance(values, dict) and key in values) or (isinstance(values, list) and key in range(len(values))):
             path.append(key)
             values = values[key]  # type: ignore[index]
     return (*path, location[-1]) if missing else tuple(path)

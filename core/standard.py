@@ -18,8 +18,7 @@ IMAGE_HEADER: np.dtype[np.void] = ismrmrd.hdf5.image_header_dtype
 WAVEFORM_HEADER: np.dtype[np.void] = ismrmrd.hdf5.waveform_header_dtype
 
 PIXEL_TYPES: dict[int, np.dtype[Any]] = {
-    code: np.dtype(name)
-    for code, name in enumerate(["<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"], 1)
+    code: np.dtype(name) for code, name in enumerate(["<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"], 1)
 }
 IMAGE_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")

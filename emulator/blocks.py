@@ -90,13 +90,9 @@ class Block:
 def _corners(gradient: Event) -> tuple[Array, Array]:
     if gradient.type == "trap":
         top_s = gradient.delay + gradient.rise_time
-        times_s = [
-            gradient.delay,
-            top_s,
-            top_s + gradient.flat_time,
-            top_s + gradient.flat_time + gradient.fall_time,
-        ]
-        return np.array(times_s), np.array([0, gradient.amplitude, gradient.amplitude, 0])
+        fall_s = top_s + gradient.flat_time
+        corners_s = np.array([gradient.delay, top_s, fall_s, fall_s + gradient.fall_time])
+        return corners_s, np.array([0, gradient.amplitude, gradient.amplitude, 0])
     times_s, amplitudes = np.asarray(gradient.tt), np.asarray(gradient.waveform)
     if times_s[0] > 1e-9:  # Sampled in the middle of each raster step.
         times_s = np.concatenate([[0], times_s, [gradient.shape_dur]])
@@ -110,22 +106,16 @@ def check_limits(block: Block, scanner: Scanner, where: str) -> None:
         name = f"{where}: the {'xyz'[axis]} gradient"
         peak = np.abs(amplitudes).max() / GAMMA_HZ_PER_T * 1e3
         if not peak <= scanner.max_gradient_mt_per_m * _LIMIT_SLACK:
-            raise ChainError(
-                f"{name} reaches {peak:.4g} mT/m; the scanner allows {scanner.max_gradient_mt_per_m:g}"
-            )
+            raise ChainError(f"{name} reaches {peak:.4g} mT/m; the scanner allows {scanner.max_gradient_mt_per_m:g}")
         slew = np.abs(np.diff(amplitudes) / np.maximum(np.diff(times_s), 1e-9)).max() / GAMMA_HZ_PER_T
         if slew > scanner.max_slew_t_per_m_s * _LIMIT_SLACK:
-            raise ChainError(
-                f"{name} slews at {slew:.4g} T/m/s; the scanner allows {scanner.max_slew_t_per_m_s:g}"
-            )
+            raise ChainError(f"{name} slews at {slew:.4g} T/m/s; the scanner allows {scanner.max_slew_t_per_m_s:g}")
         for time_s in times_s[[0, -1]] if len(times_s) > 4 else times_s:
             _check_raster(f"{name} has a corner at", time_s, scanner.gradient_raster_us)
         _check_end(name, times_s[-1], block)
     if block.adc:
         if block.adc.dwell <= 0 or not 0 < block.adc.num_samples < 2**16:
-            raise ChainError(
-                f"{where}: an ADC of {block.adc.num_samples:g} samples at {block.adc.dwell * 1e6:g} µs"
-            )
+            raise ChainError(f"{where}: an ADC of {block.adc.num_samples:g} samples at {block.adc.dwell * 1e6:g} µs")
         _check_raster(f"{where}: the dwell time is", block.adc.dwell, scanner.adc_raster_us)
         _check_end(f"{where}: the ADC", block.sample_times_s[-1], block)
     if block.rf:
@@ -140,6 +130,4 @@ def _check_raster(subject: str, time_s: float, raster_us: float) -> None:
 
 def _check_end(subject: str, end_s: float, block: Block) -> None:
     if end_s > block.duration_s + 1e-8:
-        raise ChainError(
-            f"{subject} ends at {end_s * 1e6:.6g} µs, after its block of {block.duration_s * 1e6:.6g} µs"
-        )
+        raise ChainError(f"{subject} ends at {end_s * 1e6:.6g} µs, after its block of {block.duration_s * 1e6:.6g} µs")

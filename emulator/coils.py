@@ -16,20 +16,14 @@ NOISE_BANDWIDTH = 1.0
 _LOOPS_PER_RING = 8
 _SEGMENTS = 16
 _GAP_MM = 45.0
-_WIRE_MM = (
-    15.0  # Softens the field at the wire, where a field of view may reach although the subject does not.
-)
+_WIRE_MM = 15.0  # Softens the field at the wire, where a field of view may reach although the subject does not.
 
 
 class Receiver(Settings):
     coils: int = Field(8, ge=1, le=32, description="Channels.")
-    array: Literal["loops", "uniform"] = Field(
-        "loops", description="Rings of loops around z, or flat sensitivities."
-    )
+    array: Literal["loops", "uniform"] = Field("loops", description="Rings of loops around z, or flat sensitivities.")
     noise: float = Field(
-        5e-4,
-        ge=0,
-        description="Deviation of a sample's real part at a 4 µs dwell; fully relaxed water images as 1.",
+        5e-4, ge=0, description="Deviation of a sample's real part at a 4 µs dwell; fully relaxed water images as 1."
     )
     noise_correlation: float = Field(0.2, ge=0, lt=1, description="Between neighbouring channels.")
     noise_readouts: int = Field(16, ge=0, description="In the noise scan that comes first.")
@@ -53,9 +47,7 @@ class CoilArray:
         """`[position, coil]`, with a root sum of squares of 1 at the isocentre."""
         if self.settings.array == "uniform":
             return np.full((len(positions_mm), self.settings.coils), self._gain, np.complex64)
-        return np.asarray(
-            biot_savart(self._wires_mm, np.ascontiguousarray(positions_mm, float), _WIRE_MM) * self._gain
-        )
+        return np.asarray(biot_savart(self._wires_mm, np.ascontiguousarray(positions_mm, float), _WIRE_MM) * self._gain)
 
     def combined(self, positions_mm: Array) -> Array:
         """The shading of a root-sum-of-squares image, after whitening if there is a noise scan to whiten by."""
@@ -67,9 +59,7 @@ class CoilArray:
     def noise(self, rng: np.random.Generator, samples: int, dwell_s: float) -> Array:
         """`[coil, sample]`"""
         white = rng.standard_normal((self.settings.coils, 2 * samples)).view(complex)
-        return np.asarray(
-            self._colouring @ white * (self.settings.noise * math.sqrt(REFERENCE_DWELL_S / dwell_s))
-        )
+        return np.asarray(self._colouring @ white * (self.settings.noise * math.sqrt(REFERENCE_DWELL_S / dwell_s)))
 
 
 def _loops(count: int, half_size_mm: Array) -> Array:
@@ -81,10 +71,7 @@ def _loops(count: int, half_size_mm: Array) -> Array:
     for ring, members in enumerate(np.array_split(np.arange(count), rings)):
         loop_mm = radii_mm.mean() * min(0.8, 3.2 / len(members))
         for angle in 2 * np.pi * (np.arange(len(members)) + ring % 2 / 2) / len(members) - np.pi / 2 + 0.2:
-            centre_mm = [
-                *(radii_mm * [math.cos(angle), math.sin(angle)]),
-                (ring - (rings - 1) / 2) * loop_mm * 1.1,
-            ]
+            centre_mm = [*(radii_mm * [math.cos(angle), math.sin(angle)]), (ring - (rings - 1) / 2) * loop_mm * 1.1]
             tangent = np.array([-radii_mm[0] * math.sin(angle), radii_mm[1] * math.cos(angle), 0])
             circle = np.cos(turns) * tangent / np.linalg.norm(tangent) + np.sin(turns) * [0, 0, 1]
             loops.append(centre_mm + loop_mm * circle)

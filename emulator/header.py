@@ -20,9 +20,7 @@ def header_of(setup: Setup, name: str) -> Any:
     contrasts = range(max(survey.echo_times_s) + 1)
     return xsd.ismrmrdHeader(
         measurementInformation=xsd.measurementInformationType(
-            measurementID=f"{name}_{setup.seed}",
-            patientPosition=xsd.patientPositionType.HFS,
-            protocolName=name,
+            measurementID=f"{name}_{setup.seed}", patientPosition=xsd.patientPositionType.HFS, protocolName=name
         ),
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
             systemVendor="mrdnode",
@@ -37,15 +35,11 @@ def header_of(setup: Setup, name: str) -> Any:
         encoding=[_encoding(setup, number) for number in range(len(setup.layouts))],
         sequenceParameters=xsd.sequenceParametersType(
             TR=[round(time_s * 1e3, 4) for time_s, _ in survey.repetition_times_s.most_common(1)],
-            TE=[
-                round(float(survey.echo_times_s.get(contrast, (0, 0))[1]) * 1e3, 4) for contrast in contrasts
-            ],
+            TE=[round(float(survey.echo_times_s.get(contrast, (0, 0))[1]) * 1e3, 4) for contrast in contrasts],
             flipAngle_deg=[flip_deg for flip_deg, _ in survey.flips_deg.most_common(1)],
         ),
         waveformInformation=[
-            xsd.waveformInformationType(
-                waveformName=title, waveformType=kind, userParameters=xsd.userParametersType()
-            )
+            xsd.waveformInformationType(waveformName=title, waveformType=kind, userParameters=xsd.userParametersType())
             for title, kind in waveforms.items()
         ],
     )

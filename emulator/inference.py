@@ -36,22 +36,15 @@ def infer_layout(survey: Survey, fov_mm: Sequence[float] | None, note: Callable[
     recon = Space(tuple(shape.tolist()), tuple(fov.tolist()))
     if _are_spokes(survey.examples, step_per_m):
         return Layout("radial", recon, recon)
-    if not step_per_m or any(
-        np.ptp(each.k_per_m[:, 1:], axis=0).max() > 0.1 * step_per_m for each in survey.examples
-    ):
+    if not step_per_m or any(np.ptp(each.k_per_m[:, 1:], axis=0).max() > 0.1 * step_per_m for each in survey.examples):
         return Layout("other", recon, recon)
-    centres = [
-        _centre_counter(survey.examples, label, axis, fov[2 - axis])
-        for label, axis in (("LIN", 1), ("PAR", 2))
-    ]
+    centres = [_centre_counter(survey.examples, label, axis, fov[2 - axis]) for label, axis in (("LIN", 1), ("PAR", 2))]
     if (
         centres[0] is None
         or centres[1] is None
         or not all(_even_as_labelled(each, step_per_m) for each in survey.examples)
     ):
-        note(
-            "the lines are Cartesian, but their labels do not match the gradients; the trajectory places them"
-        )
+        note("the lines are Cartesian, but their labels do not match the gradients; the trajectory places them")
         return Layout("other", recon, recon)
     samples = 2 * max(first.centre, len(first.k_per_m) - 1 - first.centre)
     encoded = Space((*recon.shape[:2], samples), (*recon.fov_mm[:2], 1e3 / step_per_m))

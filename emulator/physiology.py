@@ -33,32 +33,21 @@ _ECTOPIC_WAVES = [(0.0, 0.028, (1.30, 1.60, -0.90, -1.20)), (0.24, 0.060, (-0.45
 
 class PhysiologySettings(Settings):
     heart_rate_bpm: float = Field(66, ge=20, le=600, description="The mean rate.")
-    rr_variation: float = Field(
-        0.03, ge=0, le=0.3, description="Deviation of the R-R interval, over its mean."
-    )
-    ectopic_beats: float = Field(
-        0, ge=0, le=0.5, description="Fraction of beats that come early, with a pause after."
-    )
+    rr_variation: float = Field(0.03, ge=0, le=0.3, description="Deviation of the R-R interval, over its mean.")
+    ectopic_beats: float = Field(0, ge=0, le=0.5, description="Fraction of beats that come early, with a pause after.")
     missed_beats: float = Field(0, ge=0, le=0.5, description="Fraction of beats that the heart drops.")
-    missed_triggers: float = Field(
-        0, ge=0, le=0.5, description="Fraction of beats that the scanner does not detect."
-    )
+    missed_triggers: float = Field(0, ge=0, le=0.5, description="Fraction of beats that the scanner does not detect.")
     rr_intervals_ms: list[PositiveFloat] = Field(
         [], description="These intervals, over and over, in place of the rate."
     )
     file: Path | None = Field(
-        None,
-        description="A recorded ECG as the driver: `.npz` with `millivolts`, `rate_hz` and `beat_samples`.",
+        None, description="A recorded ECG as the driver: `.npz` with `millivolts`, `rate_hz` and `beat_samples`."
     )
     ecg_noise_mv: float = Field(0.02, ge=0, description="White noise on each lead.")
     breaths_per_min: float = Field(15, ge=0, le=200, description="0 for no breathing.")
-    breath_variation: float = Field(
-        0, ge=0, le=0.3, description="Deviation of a breath's length, over its mean."
-    )
+    breath_variation: float = Field(0, ge=0, le=0.3, description="Deviation of a breath's length, over its mean.")
     breath_hold: bool = Field(False, description="Hold the breath while scanning, and breathe between scans.")
-    breath_hold_mismatch: float = Field(
-        0, ge=0, le=1, description="How much deeper later holds are, of a breath."
-    )
+    breath_hold_mismatch: float = Field(0, ge=0, le=1, description="How much deeper later holds are, of a breath.")
 
 
 class Motion(NamedTuple):
@@ -105,9 +94,7 @@ class Physiology:
 
     def beats_between(self, start_s: float, stop_s: float) -> list[Beat]:
         last = self._beat_index(stop_s)
-        return [
-            beat for beat in self._beats[self._beat_index(start_s) : last + 1] if beat.time_s > start_s + 1e-9
-        ]
+        return [beat for beat in self._beats[self._beat_index(start_s) : last + 1] if beat.time_s > start_s + 1e-9]
 
     def last_trigger_s(self, time_s: float) -> float:
         index = self._beat_index(time_s)
@@ -180,19 +167,13 @@ class _Recording:
     def __init__(self, file: Path) -> None:
         try:
             with np.load(file) as arrays:
-                signal, rate_hz, beats = (
-                    arrays["millivolts"],
-                    float(arrays["rate_hz"]),
-                    arrays["beat_samples"],
-                )
+                signal, rate_hz, beats = (arrays["millivolts"], float(arrays["rate_hz"]), arrays["beat_samples"])
             self._leads_mv = signal.reshape(len(signal), -1).T
         except Exception as error:
             wanted = "an .npz with millivolts, rate_hz and beat_samples"
             raise ChainError(f"physiology.file: {file} is not {wanted} ({describe(error)})") from error
         if rate_hz <= 0 or len(beats) < 2 or np.diff(beats.astype(float)).min() < 0.05 * rate_hz:
-            raise ChainError(
-                f"physiology.file: {file} needs two or more beat_samples, ascending and 50 ms apart"
-            )
+            raise ChainError(f"physiology.file: {file} needs two or more beat_samples, ascending and 50 ms apart")
         self._beats_s = (beats - beats[0]) / rate_hz
         self._times_s = (np.arange(len(signal)) - int(beats[0])) / rate_hz
 

@@ -24,9 +24,7 @@ def plot_protocol(setup: Setup, title: str, path: Path) -> None:
     _draw_trajectory(setup, axes["k"])
     _draw_physiology(setup, axes["ecg"], axes["breath"])
     figure.savefig(
-        path,
-        format="png" if path.suffix.lower() not in (".pdf", ".svg") else path.suffix[1:].lower(),
-        dpi=100,
+        path, format="png" if path.suffix.lower() not in (".pdf", ".svg") else path.suffix[1:].lower(), dpi=100
     )
 
 
@@ -38,9 +36,7 @@ def _first_repetitions(setup: Setup) -> list[Played]:
         if played.pulse and played.pulse.use == "excitation":
             if excitations_left == 0:
                 break
-            shown, excitations_left = (
-                ([], None) if excitations_left is None else (shown, excitations_left - 1)
-            )
+            shown, excitations_left = ([], None) if excitations_left is None else (shown, excitations_left - 1)
         if played.readout and played.readout.is_imaging and excitations_left is None:
             excitations_left = 1
         shown.append(played)

@@ -30,9 +30,7 @@ Vector = tuple[float, float, float]
 
 class Placement(Settings):
     centre_mm: Vector = Field((0, 0, 0), description="Of the field of view, in patient coordinates.")
-    rotation_deg: Vector = Field(
-        (0, 0, 0), description="From transverse: about the patient's x, then y, then z."
-    )
+    rotation_deg: Vector = Field((0, 0, 0), description="From transverse: about the patient's x, then y, then z.")
 
     @property
     def axes(self) -> Array:
@@ -41,9 +39,7 @@ class Placement(Settings):
 
 
 class Imperfections(Settings):
-    gradient_delay_us: Vector = Field(
-        (0, 0, 0), description="How late each gradient axis is during readouts."
-    )
+    gradient_delay_us: Vector = Field((0, 0, 0), description="How late each gradient axis is during readouts.")
     b0_offset_hz: float = Field(0, description="How far water is above the carrier.")
     b0_gradient_hz_per_mm: Vector = Field((0, 0, 0), description="A shim error along each gradient axis.")
 
@@ -58,9 +54,7 @@ class Protocol(Settings):
     physiology: PhysiologySettings = PhysiologySettings()
     placement: Placement = Placement()
     imperfections: Imperfections = Imperfections()
-    start_time_s: float = Field(
-        36_000, ge=0, lt=86_400, description="The time of day at which the scan starts."
-    )
+    start_time_s: float = Field(36_000, ge=0, lt=86_400, description="The time of day at which the scan starts.")
     sequence_waveforms: bool = Field(False, description="Also send the gradients and the RF as waveforms.")
 
 
@@ -82,9 +76,7 @@ def load_protocol(name: str, settings: Mapping[str, Any] | None = None) -> Proto
     origins: dict[Location, str] = {}
 
     def where(location: Location) -> str:
-        overridden = (
-            origins[location[:size]] for size in range(len(location), 0, -1) if location[:size] in origins
-        )
+        overridden = (origins[location[:size]] for size in range(len(location), 0, -1) if location[:size] in origins)
         return next(overridden, document.where(location))
 
     _open_scanner(values, folder, where(("scanner",)))

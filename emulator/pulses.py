@@ -65,12 +65,8 @@ class Pulse:
         """`[spin, 3, 4]`, which take (Mx, My, Mz, 1) through the pulse. `rates_hz` is `[spin, (R1, R2)]`."""
         matrices = np.zeros((len(offsets_hz), 3, 4))
         detuning_hz = np.asarray(offsets_hz - self.carrier_hz, float)
-        _rotate(
-            self.field_hz, self.gradient_hz_per_mm, self.step_s, positions_mm, detuning_hz, rates_hz, matrices
-        )
-        transverse = (matrices[:, 0] + 1j * matrices[:, 1]) * np.exp(
-            2j * np.pi * self.carrier_hz * self.duration_s
-        )
+        _rotate(self.field_hz, self.gradient_hz_per_mm, self.step_s, positions_mm, detuning_hz, rates_hz, matrices)
+        transverse = (matrices[:, 0] + 1j * matrices[:, 1]) * np.exp(2j * np.pi * self.carrier_hz * self.duration_s)
         matrices[:, 0], matrices[:, 1] = transverse.real, transverse.imag
         return matrices
 
@@ -117,16 +113,7 @@ class PulseLibrary:
         rf = block.rf
         shapes = (array.tobytes() for _, *arrays in block.corners for array in arrays)
         channels = tuple(gradient.channel for gradient in block.gradients)
-        key = (
-            rf.signal.tobytes(),
-            rf.shape_dur,
-            rf.delay,
-            rf.freq_offset,
-            rf.freq_ppm,
-            rf.use,
-            channels,
-            *shapes,
-        )
+        key = (rf.signal.tobytes(), rf.shape_dur, rf.delay, rf.freq_offset, rf.freq_ppm, rf.use, channels, *shapes)
         if key not in self._pulses:
             if len(self._pulses) == _PULSES_KEPT:
                 self._pulses.clear()
@@ -139,20 +126,13 @@ class PulseLibrary:
         step_s = rf.shape_dur / steps
         times_s = (np.arange(steps * _SUBSTEPS) + 0.5) * step_s / _SUBSTEPS
         field_hz = np.interp(times_s, rf.t, rf.signal.astype(complex)).reshape(steps, -1).mean(axis=1)
-        gradient = (
-            np.diff(block.moment_per_m(rf.delay + np.arange(steps + 1) * step_s), axis=0) / step_s / 1e3
-        )
+        gradient = np.diff(block.moment_per_m(rf.delay + np.arange(steps + 1) * step_s), axis=0) / step_s / 1e3
         carrier_hz = float(rf.freq_offset + rf.freq_ppm * self._larmor_mhz)
         if selects_position := bool(np.abs(gradient).max() > 1e-6):
             field_hz, carrier_hz = field_hz.conj(), -carrier_hz
         use = rf.use
         if use == "undefined":
             refocuses = abs(field_hz.sum()) * step_s * 360 > 120
-            use = (
-                "refocusing"
-                if refocuses
-                else "saturation"
-                if carrier_hz and not selects_position
-                else "excitation"
-            )
+            saturates = carrier_hz and not selects_position
+            use = "refocusing" if refocuses else "saturation" if saturates else "excitation"
         return Pulse(field_hz, gradient, step_s, float(rf.center), carrier_hz, use)

@@ -42,18 +42,14 @@ class Recorder:
     def _stamp(self, ticks: int) -> int:
         return (_ticks(self._setup.protocol.start_time_s) + ticks) % _DAY_TICKS
 
-    def _acquisition(
-        self, data: Array, time_s: float, dwell_s: float, trajectory: Array | None
-    ) -> Acquisitions:
+    def _acquisition(self, data: Array, time_s: float, dwell_s: float, trajectory: Array | None) -> Acquisitions:
         coils, samples = data.shape
         noisy = (data + self._setup.coils.noise(self._noise_rng, samples, dwell_s)).astype(np.complex64)
         header = np.zeros(1, ACQUISITION_HEADER)
         header["version"], header["scan_counter"] = 1, self._readouts
         header["measurement_uid"] = self._setup.seed % 2**32
         header["acquisition_time_stamp"] = self._stamp(_ticks(time_s))
-        header["physiology_time_stamp"][0, 0] = _ticks(time_s) - _ticks(
-            self._physiology.last_trigger_s(time_s)
-        )
+        header["physiology_time_stamp"][0, 0] = _ticks(time_s) - _ticks(self._physiology.last_trigger_s(time_s))
         header["number_of_samples"], header["sample_time_us"] = samples, dwell_s * 1e6
         header["available_channels"] = header["active_channels"] = coils
         header["channel_mask"][0, 0] = 2**coils - 1
@@ -122,10 +118,7 @@ class Recorder:
             breath = np.array([depths, np.zeros(len(depths))])
             done_s = self._physiology_ticks * TICK_S
             yield done_s, self._waveform(WaveformId.ECG, ecg, start, TICK_S)
-            yield (
-                done_s,
-                self._waveform(WaveformId.RESPIRATION, breath, start, _RESPIRATION_STEP_TICKS * TICK_S),
-            )
+            yield (done_s, self._waveform(WaveformId.RESPIRATION, breath, start, _RESPIRATION_STEP_TICKS * TICK_S))
 
     def sequence_waveforms(self, played: Played) -> Iterator[Waveform]:
         """Offset by `SIGNED_ZERO`: gradients x, y, z in µT/m, and the RF's real and imaginary part in nT.
@@ -144,10 +137,7 @@ class Recorder:
             within_s = times_s - rf.delay
             field_hz = np.interp(within_s, rf.t, rf.signal.astype(complex), 0, 0)
             field_nt = (
-                field_hz
-                * np.exp(1j * (rf.phase_offset + 2 * np.pi * rf.freq_offset * within_s))
-                / GAMMA_HZ_PER_T
-                * 1e9
+                field_hz * np.exp(1j * (rf.phase_offset + 2 * np.pi * rf.freq_offset * within_s)) / GAMMA_HZ_PER_T * 1e9
             )
             signals[RF_WAVEFORM_ID] = np.array([field_nt.real, field_nt.imag])
         per_tick = max(round(TICK_S / step_s), 1)

@@ -30,9 +30,7 @@ class EmulatedScan:
         self.header = header_of(self.setup, name)
         self.physiology = self.setup.new_physiology()
         self.elapsed_s = 0.0
-        self._engine: Engine = (BlochEngine if protocol.engine == "bloch" else FastEngine)(
-            self.setup, self.physiology
-        )
+        self._engine: Engine = (BlochEngine if protocol.engine == "bloch" else FastEngine)(self.setup, self.physiology)
         self._truth = Truth(self.setup, self.physiology)
 
     @property

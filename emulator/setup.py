@@ -41,9 +41,7 @@ class Setup:
         return Physiology(self.protocol.physiology, self.seed, self.protocol.sequence.has_mask)
 
     def timeline(self, physiology: Physiology) -> Iterator[Played]:
-        return play(
-            self.protocol.sequence.blocks(self.protocol.scanner, self.seed), self.protocol.scanner, physiology
-        )
+        return play(self.protocol.sequence.blocks(self.protocol.scanner, self.seed), self.protocol.scanner, physiology)
 
     def layout(self, readout: Readout) -> Layout:
         return self.layouts[readout.view.encoding]
@@ -63,9 +61,7 @@ class Setup:
     def is_thin(self, readout: Readout) -> bool:
         """Whether the subject can be taken not to change across the readout's slice."""
         slab = readout.excitation and readout.excitation.slab
-        across = (
-            slab and abs(readout.view.axes[2] @ slab.normal) > 0.999 and slab.thickness_mm <= THIN_SLICE_MM
-        )
+        across = slab and abs(readout.view.axes[2] @ slab.normal) > 0.999 and slab.thickness_mm <= THIN_SLICE_MM
         return bool(across) and self.layout(readout).recon.shape[0] == 1
 
     def gain_per_mm3(self, readout: Readout) -> float:
@@ -76,9 +72,7 @@ class Setup:
     def delay_error_per_m(self, readout: Readout) -> Array:
         return np.asarray(-readout.gradient_hz_per_m * self.protocol.imperfections.gradient_delay_us * 1e-6)
 
-    def lattice(
-        self, centre_mm: Array, axes: Array, spacing_mm: Sequence[float], half_depth_mm: float
-    ) -> Lattice:
+    def lattice(self, centre_mm: Array, axes: Array, spacing_mm: Sequence[float], half_depth_mm: float) -> Lattice:
         """Cells over all of the subject, since what is outside the field of view aliases into it."""
         reach_mm = np.abs(axes) @ self.subject.half_size_mm + np.abs(axes @ centre_mm)
         reach_mm[2] = min(reach_mm[2], half_depth_mm)

@@ -59,9 +59,7 @@ class Counting:
         for counter, value in counters.items():
             if not 0 <= value < 2**16:
                 label = COUNTER_LABELS[counter]
-                raise ChainError(
-                    f"readout {readout.number} has {label} = {value}; counters run from 0 to 65535"
-                )
+                raise ChainError(f"readout {readout.number} has {label} = {value}; counters run from 0 to 65535")
         return key, counters
 
 
@@ -117,12 +115,7 @@ def _shape_of(block: Block) -> tuple[object, ...]:
         for lobe in block.gradients
     )
     rf, adc = block.rf, block.adc
-    return (
-        block.duration_s,
-        rf and (rf.delay, rf.shape_dur),
-        adc and (adc.delay, adc.dwell, adc.num_samples),
-        *lobes,
-    )
+    return (block.duration_s, rf and (rf.delay, rf.shape_dur), adc and (adc.delay, adc.dwell, adc.num_samples), *lobes)
 
 
 def _note(survey: Survey, readout: Readout, key: FrameKey, counters: dict[str, int]) -> None:

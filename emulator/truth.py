@@ -47,11 +47,7 @@ class Truth:
         if not readout.is_imaging:
             return
         key = FrameKey(block.encoding_number, *(int(block.idx[name][0]) for name in FrameKey._fields[1:]))
-        lines = (
-            readout.k_per_m[readout.centre]
-            @ readout.view.axes.T
-            * self._setup.layout(readout).recon.fov_mm[::-1]
-        )
+        lines = readout.k_per_m[readout.centre] @ readout.view.axes.T * self._setup.layout(readout).recon.fov_mm[::-1]
         distance = math.floor(np.linalg.norm(lines) / 1e3 + 0.25)
         if key not in self._frames or distance < self._frames[key].distance:
             self._frames[key] = _Frame(distance, readout, [])
@@ -103,9 +99,7 @@ class _Camera:
         if closed_form := ellipse_slice(setup, readout, with_coils=False):
             self._scene, self._gain = closed_form, setup.coils.combined(self._pixels.positions_mm(cells))
         else:
-            self._scene = raster(
-                setup, readout, lambda positions_mm: setup.coils.combined(positions_mm)[:, None]
-            )
+            self._scene = raster(setup, readout, lambda positions_mm: setup.coils.combined(positions_mm)[:, None])
             self._gain = np.ones(len(cells))
         self._scale = 1 / np.prod(voxel_mm[: 2 if setup.is_thin(readout) else 3])
         self._thin = setup.is_thin(readout)
@@ -118,9 +112,7 @@ class _Camera:
             weights = np.broadcast_to(weights, (len(self._k_per_mm), len(weights)))
         kspace = np.zeros(len(self._sampled), np.complex64)
         kspace[self._sampled] = self._scene.transform(self._k_per_mm, weights, motion)[0] * self._scale
-        return np.asarray(
-            scipy.fft.fftshift(scipy.fft.ifftn(scipy.fft.ifftshift(kspace.reshape(self._shape))))
-        )
+        return np.asarray(scipy.fft.fftshift(scipy.fft.ifftn(scipy.fft.ifftshift(kspace.reshape(self._shape)))))
 
     def picture(self, weights: Array, motion: Motion) -> Array:
         return np.asarray(np.abs(self._image(weights, motion)) * self._gain.reshape(self._shape), np.float32)
@@ -128,13 +120,10 @@ class _Camera:
     def _labels(self, motion: Motion) -> Array:
         """A pixel belongs to the region that fills it most, if by at least half as much as that region fills any."""
         subject, pixels = self._setup.subject, self._pixels
-        depth = (
-            1 if self._thin or self._shape[0] > 1 else math.ceil(pixels.spacing_mm[2] / subject.detail_mm) | 1
-        )
+        depth = 1 if self._thin or self._shape[0] > 1 else math.ceil(pixels.spacing_mm[2] / subject.detail_mm) | 1
         spacing_mm = np.array([*pixels.spacing_mm[:2], 1.0 if self._thin else pixels.spacing_mm[2] / depth])
         sites = subject.sites(
-            Lattice((self._shape[0] * depth, *self._shape[1:]), spacing_mm, pixels.centre_mm, pixels.axes),
-            motion,
+            Lattice((self._shape[0] * depth, *self._shape[1:]), spacing_mm, pixels.centre_mm, pixels.axes), motion
         )
         labels, fullest = np.zeros(len(self._sampled), np.uint16), np.zeros(len(self._sampled))
         for number, layers in enumerate(subject.regions.values(), 1):

@@ -20,7 +20,7 @@ class Hdf5Reader:
     def __init__(self, file: h5py.File, name: str, group: str | None = None) -> None:
         self._name = name
         self._group = _find_group(file, name, group)
-        self._rows = self._group["data"] if _holds_readouts(self._group) else ()
+        self._rows: Any = self._group["data"] if _holds_readouts(self._group) else ()
         self.readouts = len(self._rows)
         self.readouts_read = 0
 
@@ -47,9 +47,7 @@ class Hdf5Reader:
             yield from waveforms
             yield from self._images()
         except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-            raise DataError(
-                f"{self._name} is damaged after {self.readouts_read} readouts: {error}"
-            ) from error
+            raise DataError(f"{self._name} is damaged after {self.readouts_read} readouts: {error}") from error
 
     def _acquisitions(self) -> Iterator[Acquisitions]:
         count = 1
@@ -67,9 +65,7 @@ class Hdf5Reader:
         data = self._stacked(rows["data"], 2 * coils * samples, f"{coils} channels × {samples} samples")
         trajectory = None
         if dimensions:
-            points = self._stacked(
-                rows["traj"], samples * dimensions, f"a trajectory of {samples} × {dimensions}"
-            )
+            points = self._stacked(rows["traj"], samples * dimensions, f"a trajectory of {samples} × {dimensions}")
             trajectory = points.reshape(len(rows), samples, dimensions)
         data = data.view(np.complex64).reshape(len(rows), coils, samples)
         return Acquisitions(headers, data, trajectory, self.readouts_read + np.arange(len(rows)))
@@ -92,9 +88,7 @@ class Hdf5Reader:
             headers = _by_name(rows["head"], WAVEFORM_HEADER)
             for index, values in enumerate(rows["data"]):
                 header = headers[index, ...]
-                yield Waveform(
-                    values.reshape(int(header["channels"]), int(header["number_of_samples"])), header
-                )
+                yield Waveform(values.reshape(int(header["channels"]), int(header["number_of_samples"])), header)
 
     def _images(self) -> Iterator[Image]:
         for series in _image_series(self._group):
@@ -123,9 +117,7 @@ def _by_name(records: Array, dtype: np.dtype[np.void]) -> Array:
 
 def _holds_readouts(group: h5py.Group) -> bool:
     data = group.get("data")
-    return (
-        isinstance(data, h5py.Dataset) and data.ndim == 1 and {"head", "data"} <= set(data.dtype.names or ())
-    )
+    return isinstance(data, h5py.Dataset) and data.ndim == 1 and {"head", "data"} <= set(data.dtype.names or ())
 
 
 def _image_series(group: h5py.Group) -> list[h5py.Group]:
@@ -146,7 +138,5 @@ def _find_group(file: h5py.File, name: str, wanted: str | None) -> h5py.Group:
     if found:
         raise DataError(f"{name} holds several scans ({', '.join(found)}); choose one with --group")
     if "kspace" in file and "ismrmrd_header" in file:
-        raise DataError(
-            f"{name} is a fastMRI file, not ISMRMRD; its k-space is an array without readout headers"
-        )
+        raise DataError(f"{name} is a fastMRI file, not ISMRMRD; its k-space is an array without readout headers")
     raise DataError(f"{name} is HDF5 but not ISMRMRD: no group in it holds readouts or images")

@@ -28,7 +28,5 @@ def read_meta(raw: bytes) -> dict[str, MetaValue]:
         return {"UnparsedAttributes": ascii(raw)[2:-1]}
     found: dict[str, list[str]] = {}
     for entry in root.iterfind("meta"):
-        found.setdefault(entry.findtext("name", ""), []).extend(
-            value.text or "" for value in entry.iterfind("value")
-        )
+        found.setdefault(entry.findtext("name", ""), []).extend(value.text or "" for value in entry.iterfind("value"))
     return {name: values[0] if len(values) == 1 else values for name, values in found.items()}

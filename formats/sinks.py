@@ -66,9 +66,7 @@ def format_of(target: str | Path, chosen: str | None = None) -> str:
 
 
 @contextmanager
-def open_sink(
-    target: str | Path, chosen_format: str | None = None, *, force: bool = False
-) -> Iterator[Write]:
+def open_sink(target: str | Path, chosen_format: str | None = None, *, force: bool = False) -> Iterator[Write]:
     """Open a file, or `-` for a stream on standard output."""
     kind = format_of(target, chosen_format)
     if str(target) == "-":

@@ -95,9 +95,7 @@ def _open_hdf5(path: Path) -> h5py.File:
         return h5py.File(path, "r", locking="best-effort")
     except OSError as error:
         if "truncated file" in str(error):
-            raise DataError(
-                f"{path} is truncated: it ends after {path.stat().st_size} bytes; copy it again"
-            ) from error
+            raise DataError(f"{path} is truncated: it ends after {path.stat().st_size} bytes; copy it again") from error
         if "lock" in str(error).replace(str(path), "").replace("superblock", ""):
             raise DataError(f"{path} is open for writing in another program; close it there") from error
         raise DataError(f"{path} is a damaged or truncated HDF5 file: {error}") from error
@@ -109,9 +107,7 @@ def _hdf5_source(file: h5py.File, name: str, group: str | None) -> Source:
         xml = reader.xml
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(f"{name} is a damaged HDF5 file: {error}") from error
-    return Source(
-        name, xml, iter(reader), fraction_read=lambda: reader.readouts_read / max(reader.readouts, 1)
-    )
+    return Source(name, xml, iter(reader), fraction_read=lambda: reader.readouts_read / max(reader.readouts, 1))
 
 
 def _sniffed_stream(stream: Any, name: str, size: int | None) -> Source:

@@ -11,15 +11,7 @@ import numpy as np
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Acquisitions, Image, Message, Text, Waveform
 from mrdnode.core.scan import Level
-from mrdnode.core.standard import (
-    ACQUISITION_HEADER,
-    IMAGE_HEADER,
-    PIXEL_TYPES,
-    WAVEFORM_HEADER,
-    Array,
-    Flag,
-    bits,
-)
+from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES, WAVEFORM_HEADER, Array, Flag, bits
 from mrdnode.formats.meta import read_meta, write_meta
 
 MOST_TEXT_BYTES = 16 * 2**20
@@ -177,14 +169,10 @@ class Decoder:
             raise self._fault("has compressed readouts, which cannot be read; send them uncompressed")
         coils, samples, dimensions, _ = (int(first[name]) for name in BLOCK_FIELDS)
         if samples * (8 * coils + 4 * dimensions) > MOST_PAYLOAD_BYTES:
-            raise self._fault(
-                f"announces a readout of {coils} channels × {samples} samples, which is too large"
-            )
+            raise self._fault(f"announces a readout of {coils} channels × {samples} samples, which is too large")
         record = _record(coils, samples, dimensions)
         self._need(record.itemsize, "within a readout")
-        records = np.frombuffer(
-            self._buffer, record, (self._end - self._start) // record.itemsize, self._start
-        )
+        records = np.frombuffer(self._buffer, record, (self._end - self._start) // record.itemsize, self._start)
         headers = records["header"]
         alike = (records["id"] == Id.ACQUISITION) & (headers["flags"] & _COMPRESSED == 0)
         for name in BLOCK_FIELDS:
@@ -202,9 +190,7 @@ class Decoder:
     def _other(self, kind: Id) -> Message:
         match kind:
             case Id.CONFIG_NAME:
-                return ConfigName(
-                    _text(self._take(_CONFIG_NAME_BYTES, "the config name").partition(b"\0")[0])
-                )
+                return ConfigName(_text(self._take(_CONFIG_NAME_BYTES, "the config name").partition(b"\0")[0]))
             case Id.CONFIG_TEXT:
                 return ConfigText(_text(self._counted(4, "the config")))
             case Id.HEADER:

@@ -23,9 +23,7 @@ class FillKspace(Gadget):
     def check(self, scan: Scan) -> None:
         kinds = {encoding.trajectory.value for encoding in scan.header.encoding}
         if kinds & {"radial", "goldenangle", "spiral"} == kinds != set():
-            scan.warn(
-                f"the header's trajectory is {min(kinds)}, but the readouts are placed as Cartesian lines"
-            )
+            scan.warn(f"the header's trajectory is {min(kinds)}, but the readouts are placed as Cartesian lines")
 
     def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[KSpace]:
         for frame in frames:
@@ -40,9 +38,7 @@ class FillKspace(Gadget):
                 data[:, partition, line] += readout / hits[partition, line]
             if hits.max() > len(np.unique(frame.idx["average"])):
                 scan.warn("some lines were acquired more than once with the same counters; they are averaged")
-            columns = slice(
-                int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max())
-            )
+            columns = slice(int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max()))
             fov_z_mm = encoding.encoded.fov_mm[0] if depth > 1 else encoding.recon.fov_mm[0]
             fov_mm = (fov_z_mm, encoding.encoded.fov_mm[1], samples * encoding.encoded.voxel_mm[2])
             yield KSpace(data, hits > 0, columns, fov_mm, frame.headers)
@@ -76,9 +72,7 @@ def _acceleration(lines: Array) -> float:
     """How many lines there should be for each that is there, within the outline of the sampled region."""
     inside = np.zeros_like(lines)
     for axis in (0, 1):
-        inside |= np.maximum.accumulate(lines, axis) & np.flip(
-            np.maximum.accumulate(np.flip(lines, axis), axis), axis
-        )
+        inside |= np.maximum.accumulate(lines, axis) & np.flip(np.maximum.accumulate(np.flip(lines, axis), axis), axis)
     return float(inside.sum() / lines.sum())
 
 
@@ -103,13 +97,9 @@ class Fft(Gadget):
             recon = scan.encoding(kspace.encoding_number).recon
             _warn_of_gaps(kspace, scan)
             # The recon voxel sets the extent of k-space, and the encoded field of view its spacing.
-            shape = [
-                max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)
-            ]
+            shape = [max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)]
             if any(wanted < 0.75 * held for wanted, held in zip(shape, kspace.data.shape[1:], strict=True)):
-                scan.warn(
-                    "the recon space has much larger voxels than were encoded, so outer k-space is left out"
-                )
+                scan.warn("the recon space has much larger voxels than were encoded, so outer k-space is left out")
             images = to_image(resize_centred(kspace.data, shape), (1, 2, 3))
             images *= math.sqrt(math.prod(shape) / kspace.data[0].size)
             yield Image.from_readouts(resize_centred(images, recon.shape), kspace.headers, recon)
@@ -124,9 +114,7 @@ def _warn_of_gaps(kspace: KSpace, scan: Scan) -> None:
         )
     elif acceleration > 1:
         scan.warn("some lines inside k-space are missing, which may show as ghosts", topic="gaps")
-    elif any(
-        min(reach) < 0 or min(reach) < 0.05 * max(reach) - 1 for reach in reaches(kspace.lines[..., None])
-    ):
+    elif any(min(reach) < 0 or min(reach) < 0.05 * max(reach) - 1 for reach in reaches(kspace.lines[..., None])):
         scan.warn(
             "the lines stop at or before the centre of k-space, so the image is incomplete; was the scan cut short?"
         )

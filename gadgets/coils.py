@@ -13,9 +13,7 @@ from mrdnode.toolbox.coils import compression_matrix, root_sum_of_squares
 class CompressCoils(Gadget):
     """Keep the strongest principal components of the channels, as found in the first data of each slice."""
 
-    coils: int | None = Field(
-        None, ge=1, description="How many virtual coils to keep. By default, all channels."
-    )
+    coils: int | None = Field(None, ge=1, description="How many virtual coils to keep. By default, all channels.")
 
     def process(self, messages: Iterator[Frame | FrameSeries], scan: Scan) -> Iterator[Frame | FrameSeries]:
         matrices: dict[tuple[int, ...], Array] = {}
@@ -29,15 +27,11 @@ class CompressCoils(Gadget):
             if key not in matrices:
                 views = message if isinstance(message, Frame) else message.all_views()
                 matrices[key], kept = compression_matrix(views.data, self.coils)
-                scan.note(
-                    f"{self.coils} of {channels} coils keep {kept:.1%} of the signal", topic="compression"
-                )
+                scan.note(f"{self.coils} of {channels} coils keep {kept:.1%} of the signal", topic="compression")
             if isinstance(message, Frame):
                 yield message.edited(matrices[key] @ message.data)
             else:
-                yield replace(
-                    message, frames=[frame.edited(matrices[key] @ frame.data) for frame in message.frames]
-                )
+                yield replace(message, frames=[frame.edited(matrices[key] @ frame.data) for frame in message.frames])
 
 
 class CombineCoils(Gadget):

@@ -59,9 +59,7 @@ class _Gathering:
     def collect(self, block: Readouts) -> None:
         if self.rows:
             first, last = self.rows[0], self.rows[-1]
-            self.blocks.append(
-                block[first : last + 1] if last - first < len(self.rows) else block[np.array(self.rows)]
-            )
+            self.blocks.append(block[first : last + 1] if last - first < len(self.rows) else block[np.array(self.rows)])
             self.rows = []
 
     def send(self) -> Frame:
@@ -95,9 +93,7 @@ class Frames(Gadget):
     """
 
     views: int | None = Field(
-        None,
-        ge=1,
-        description="Make a frame of every so many readouts (per partition), not of each repetition.",
+        None, ge=1, description="Make a frame of every so many readouts (per partition), not of each repetition."
     )
 
     def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
@@ -117,13 +113,7 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
         segments = np.zeros(len(block), int) if cartesian else idx["segment"]
         columns = (idx["kspace_encode_step_1"], idx["kspace_encode_step_2"], idx["average"], segments)
         lines = map(_Line._make, np.stack(columns, axis=1).tolist())
-        rows = zip(
-            _series_of(block),
-            idx["repetition"].tolist(),
-            lines,
-            block.flagged(*_ENDINGS).tolist(),
-            strict=True,
-        )
+        rows = zip(_series_of(block), idx["repetition"].tolist(), lines, block.flagged(*_ENDINGS).tolist(), strict=True)
         touched: set[_Gathering] = set()
         for row, (series, repetition, line, flagged) in enumerate(rows):
             repetitions = gatherings.setdefault(series, {})
@@ -138,9 +128,7 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
                     elif earlier.sent and earlier.repetition < repetition - 1:
                         retired[series] = repetitions.pop(earlier.repetition).repetition
             if (frame.sent and line in frame.lines) if frame else repetition == retired.get(series):
-                scan.warn(
-                    "readouts repeat the counters of an image that was complete; they make an image of their own"
-                )
+                scan.warn("readouts repeat the counters of an image that was complete; they make an image of their own")
                 frame = None
             if frame is None:
                 encoding = scan.encoding(series.encoding)
@@ -161,12 +149,7 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
                 yield frame.send()
         for frame in touched:
             frame.collect(block)
-    waiting = [
-        (frame, series)
-        for series, frames in gatherings.items()
-        for frame in frames.values()
-        if not frame.sent
-    ]
+    waiting = [(frame, series) for series, frames in gatherings.items() for frame in frames.values() if not frame.sent]
     for frame, _ in sorted(waiting, key=lambda entry: (entry[0].repetition, entry[1])):
         yield frame.send()
 
@@ -187,9 +170,7 @@ def _by_number(blocks: Iterator[Readouts], scan: Scan, views: int) -> Iterator[F
                 part = part[room:]
     for series, rest in held.items():
         if made[series]:
-            scan.warn(
-                f"the last {sum(map(len, rest))} readouts do not fill a frame of {views} views and were left out"
-            )
+            scan.warn(f"the last {sum(map(len, rest))} readouts do not fill a frame of {views} views and were left out")
         else:
             scan.warn(f"the scan has fewer than {views} views, so all of them make one frame")
             yield Frame.join(rest).relabelled(repetition=0)

@@ -15,9 +15,7 @@ class GatingSort(Gadget):
         for block in blocks:
             columns = [block.idx[name] for name in ("set", "slice", "contrast", "phase", "repetition")]
             for part in block.runs(*columns):
-                *key, beat = (
-                    int(part.idx[name][0]) for name in ("set", "slice", "contrast", "phase", "repetition")
-                )
+                *key, beat = (int(part.idx[name][0]) for name in ("set", "slice", "contrast", "phase", "repetition"))
                 series.setdefault((part.encoding_number, *key), {}).setdefault(beat, []).append(part)
         for _, beats in sorted(series.items()):
             yield FrameSeries([Frame.join(beats[beat]) for beat in np.sort(list(beats))])

@@ -21,9 +21,9 @@ class Composite(Gadget):
     def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[FrameSeries]:
         for series in all_series:
             views = series.all_views()
-            coil_images = Gridder(
-                trajectory_of(views, scan), scan.encoding(views.encoding_number).recon.shape
-            )(views.data)
+            coil_images = Gridder(trajectory_of(views, scan), scan.encoding(views.encoding_number).recon.shape)(
+                views.data
+            )
             image = root_sum_of_squares(coil_images)
             composite = hypr.suppress_background(image, self.threshold)
             yield replace(series, composite=composite, coil_maps=divided(coil_images, image))
@@ -32,9 +32,7 @@ class Composite(Gadget):
 class Hypr(Gadget):
     """Weight the composite by each frame's own views."""
 
-    guard: float = Field(
-        0.02, gt=0, lt=1, description="Never divide by less than this fraction of a profile's peak."
-    )
+    guard: float = Field(0.02, gt=0, lt=1, description="Never divide by less than this fraction of a profile's peak.")
 
     def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[Image]:
         for series in all_series:
@@ -43,8 +41,6 @@ class Hypr(Gadget):
             for frame in series.frames:
                 spokes = as_spokes(trajectory_of(frame, scan))
                 if spokes is None or not spokes.evenly_sampled:
-                    raise DataError(
-                        "HYPR needs straight, evenly sampled spokes through the centre of k-space"
-                    )
+                    raise DataError("HYPR needs straight, evenly sampled spokes through the centre of k-space")
                 pixels = hypr.original(frame.data, spokes, series.composite, series.coil_maps, self.guard)
                 yield Image.from_readouts(pixels, frame.headers, scan.encoding(frame.encoding_number).recon)

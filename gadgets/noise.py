@@ -62,9 +62,7 @@ def _whitener(noise: list[Noise], coils: int, scan: Scan) -> tuple[Array, float]
     matching = [block for block in noise if block.data.shape[1] == coils]
     if not matching:
         if noise:
-            scan.warn(
-                f"the noise scan has {noise[0].data.shape[1]} channels, so data with {coils} are not whitened"
-            )
+            scan.warn(f"the noise scan has {noise[0].data.shape[1]} channels, so data with {coils} are not whitened")
         return None
     dwell_us = _dwell_us(matching[0])
     samples = np.concatenate(
@@ -81,8 +79,6 @@ def _whitener(noise: list[Noise], coils: int, scan: Scan) -> tuple[Array, float]
         return None
     measured = covariance(samples[None])
     if samples.shape[1] < _SAMPLES_PER_COIL * coils:
-        scan.warn(
-            f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled"
-        )
+        scan.warn(f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled")
         measured = np.diag(np.diag(measured))
     return whitening_matrix(measured), dwell_us

@@ -6,16 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mrdnode.core import (
-    Acquisitions,
-    Calibration,
-    DataError,
-    Encoding,
-    Flag,
-    Gadget,
-    Readouts,
-    Scan,
-)
+from mrdnode.core import Acquisitions, Calibration, DataError, Encoding, Flag, Gadget, Readouts, Scan
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import bits
 from mrdnode.toolbox.arrays import resize_centred
@@ -58,9 +49,7 @@ class DiscardSamples(Gadget):
                 pre, post = int(part.headers["discard_pre"][0]), int(part.headers["discard_post"][0])
                 samples = part.data.shape[2]
                 if pre + post >= samples:
-                    raise DataError(
-                        f"it discards {pre} + {post} of its {samples} samples", int(part.numbers[0])
-                    )
+                    raise DataError(f"it discards {pre} + {post} of its {samples} samples", int(part.numbers[0]))
                 if pre or post:
                     centres = np.maximum(part.headers["center_sample"].astype(int) - pre, 0)
                     part = _samples(part, slice(pre, samples - post))
@@ -81,12 +70,12 @@ class AsymmetricEcho(Gadget):
 
     def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Lines]:
         for block in blocks:
+            if block.trajectory is not None and scan.leaves_out(block.encoding_number, cartesian=True):
+                continue
             for part in block.runs(block.headers["center_sample"]):
                 samples, centre = part.data.shape[2], int(part.headers["center_sample"][0])
                 if not 0 < centre < samples and samples > 1:
-                    scan.warn(
-                        f"center_sample is {centre}; the echo is taken to be in the middle of the readout"
-                    )
+                    scan.warn(f"center_sample is {centre}; the echo is taken to be in the middle of the readout")
                     centre = samples // 2
                 length = _full_length(samples, centre, scan.encoding(part.encoding_number), scan)
                 pre = length // 2 - centre
@@ -95,11 +84,7 @@ class AsymmetricEcho(Gadget):
                 pre, post = max(pre, 0), max(post, 0)
                 data = np.pad(data, ((0, 0), (0, 0), (pre, post))) if pre or post else data
                 yield replace(part, trajectory=None).edited(
-                    data,
-                    center_sample=length // 2,
-                    discard_pre=pre,
-                    discard_post=post,
-                    trajectory_dimensions=0,
+                    data, center_sample=length // 2, discard_pre=pre, discard_post=post, trajectory_dimensions=0
                 )
 
 
@@ -109,19 +94,13 @@ def _full_length(samples: int, centre: int, encoding: Encoding, scan: Scan) -> i
     span = 2 * max(centre, samples - 1 - centre)
     oversampling = encoding.encoded.fov_mm[2] / encoding.recon.fov_mm[2]
     if span >= 1.75 * encoded:
-        scan.warn(
-            f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as oversampling"
-        )
+        scan.warn(f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as oversampling")
         return round(span / encoded) * encoded
     if oversampling > 1.5 and samples == recon == round(encoded / oversampling) and abs(span - samples) <= 1:
-        scan.warn(
-            f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as not oversampled"
-        )
+        scan.warn(f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as not oversampled")
         return recon
     if span > encoded + 2:
-        scan.warn(
-            f"readouts of {samples} samples centred on {centre} are cut to the encoded matrix of {encoded}"
-        )
+        scan.warn(f"readouts of {samples} samples centred on {centre} are cut to the encoded matrix of {encoded}")
     return encoded
 
 
@@ -148,6 +127,4 @@ class RemoveOversampling(Gadget):
 
 def require_centred(block: Acquisitions) -> None:
     if (block.headers["center_sample"] != block.data.shape[2] // 2).any():
-        raise DataError(
-            "the echo is not in the middle of the readout; put 'asymmetric_echo' before this step"
-        )
+        raise DataError("the echo is not in the middle of the readout; put 'asymmetric_echo' before this step")

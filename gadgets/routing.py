@@ -64,7 +64,7 @@ def kinds_of(block: Acquisitions) -> Array:
 
 
 def _finite(block: Acquisitions) -> Acquisitions:
-    finite: Array = np.isfinite(np.ascontiguousarray(block.data).view(np.float32)).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(np.ascontiguousarray(block.data).view(np.float32)).all(axis=(1, 2)))
     if not finite.all():
         raise DataError("its samples include NaN or infinity", int(block.numbers[finite.argmin()]))
     return block
@@ -72,9 +72,7 @@ def _finite(block: Acquisitions) -> Acquisitions:
 
 def _account_for(counts: Counter[str], scan: Scan) -> None:
     if set(counts) == {"empty"}:
-        raise DataError(
-            f"all {counts['empty']} readouts have no samples: this is a protocol, not a measurement"
-        )
+        raise DataError(f"all {counts['empty']} readouts have no samples: this is a protocol, not a measurement")
     if set(counts) - {"noise"} and not any(counts[name] for name in IMAGING):
         held = ", ".join(f"{count} {name}" for name, count in counts.items())
         raise DataError(f"the scan has no imaging readouts, only these: {held}")

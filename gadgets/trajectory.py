@@ -14,12 +14,7 @@ from mrdnode.core.standard import Array
 from mrdnode.toolbox.gridding import EDGE_CYCLES_PER_PIXEL
 
 Unit = Literal[
-    "cycles_per_pixel",
-    "cycles_per_fov",
-    "radians_per_pixel",
-    "cycles_per_encoded_fov",
-    "cycles_per_m",
-    "radians_per_m",
+    "cycles_per_pixel", "cycles_per_fov", "radians_per_pixel", "cycles_per_encoded_fov", "cycles_per_m", "radians_per_m"
 ]
 
 _EDGE_TOLERANCE = 1.15
@@ -39,12 +34,10 @@ class TrajectoryUnits(Gadget):
     """
 
     unit: Unit | Literal["auto"] = Field(
-        "auto",
-        description="The stored unit. `auto` takes the one that puts the trajectory at the edge of k-space.",
+        "auto", description="The stored unit. `auto` takes the one that puts the trajectory at the edge of k-space."
     )
     third_column: Literal["auto", "kz", "ignore"] = Field(
-        "auto",
-        description="In a 3D scan, whether a third column is kz or something else, such as density weights.",
+        "auto", description="In a 3D scan, whether a third column is kz or something else, such as density weights."
     )
 
     def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Readouts]:
@@ -52,15 +45,15 @@ class TrajectoryUnits(Gadget):
         held: dict[int, list[Readouts]] = defaultdict(list)
         for block in blocks:
             number = block.encoding_number
+            if block.trajectory is None and scan.leaves_out(number, cartesian=False):
+                continue
             _trajectory_of(block)
             # Readout by readout, so that the decision does not depend on how they were blocked.
             while number not in readings and len(block):
                 held[number].append(block[:1])
                 block = block[1:]
                 last_chance = len(held[number]) == _MOST_READOUTS_HELD
-                if reading := self._decide(
-                    held[number] if last_chance else held[number][-1:], scan, last_chance
-                ):
+                if reading := self._decide(held[number] if last_chance else held[number][-1:], scan, last_chance):
                     readings[number] = reading
                     yield self._convert(Readouts.join(held.pop(number)), reading, scan)
             if len(block):
@@ -81,8 +74,7 @@ class TrajectoryUnits(Gadget):
         inside = {unit: extent for unit, extent in extents.items() if extent[0] <= _EDGE_TOLERANCE}
         # Nearly equal fits go to the more usual unit, which is listed first.
         misfits = {
-            unit: min(abs(math.log(part or 1e-30)) for part in extent) // 0.03
-            for unit, extent in inside.items()
+            unit: min(abs(math.log(part or 1e-30)) for part in extent) // 0.03 for unit, extent in inside.items()
         }
         fitting = [unit for unit in inside if inside[unit][1] >= 1 / _EDGE_TOLERANCE]
         if fitting:
@@ -124,9 +116,7 @@ class TrajectoryUnits(Gadget):
     def _convert(self, block: Readouts, reading: _Reading, scan: Scan) -> Readouts:
         encoding, stored = scan.encoding(block.encoding_number), _trajectory_of(block)
         if stored.shape[2] < reading.columns:
-            raise DataError(
-                "its trajectory has lost the kz column of earlier readouts", int(block.numbers[0])
-            )
+            raise DataError("its trajectory has lost the kz column of earlier readouts", int(block.numbers[0]))
         trajectory = stored[..., : reading.columns]
         if reading.unit != "cycles_per_pixel":
             trajectory = trajectory * _scales(encoding)[reading.unit][: reading.columns].astype(np.float32)

@@ -55,10 +55,7 @@ def choose(scan: Scan, preview: Preview) -> tuple[str, str] | None:
     if kind == "cartesian" and _along_x(preview):
         return "cartesian", "the header's trajectory is 'cartesian', so the counters place each line"
     if views := _gated_views(encoding, preview):
-        return (
-            "gated-hypr",
-            f"the scan is radial, with cardiac phases, heartbeats and only {views} views a frame",
-        )
+        return ("gated-hypr", f"the scan is radial, with cardiac phases, heartbeats and only {views} views a frame")
     return "gridding", f"the readouts carry a trajectory ('{kind}' in the header)"
 
 
@@ -67,9 +64,7 @@ def _first(preview: Preview, count: int) -> Iterator[Acquisitions]:
 
 
 def _all_zero(preview: Preview) -> bool:
-    return not any(
-        each.trajectory is not None and each.trajectory.any() for each in _first(preview, _READOUTS_SEEN)
-    )
+    return not any(each.trajectory is not None and each.trajectory.any() for each in _first(preview, _READOUTS_SEEN))
 
 
 def _along_x(preview: Preview) -> bool:

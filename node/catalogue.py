@@ -57,9 +57,7 @@ class Catalogue(Mapping[str, type[Gadget]]):
 def _gadgets_in(module: ModuleType) -> dict[str, type[Gadget]]:
     classes = (item for item in vars(module).values() if isinstance(item, type) and issubclass(item, Gadget))
     return {
-        name_of(item): item
-        for item in classes
-        if item.__module__ == module.__name__ and not inspect.isabstract(item)
+        name_of(item): item for item in classes if item.__module__ == module.__name__ and not inspect.isabstract(item)
     }
 
 

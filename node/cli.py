@@ -20,30 +20,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Input = Annotated[
-    str, typer.Argument(metavar="IN", help="An ISMRMRD file or message stream; - is standard input.")
-]
+Input = Annotated[str, typer.Argument(metavar="IN", help="An ISMRMRD file or message stream; - is standard input.")]
 Out = Annotated[
-    str,
-    typer.Option(
-        "-o", "--output", metavar="OUT", help="A .h5, .stream, .png or .gif file; - is standard output."
-    ),
+    str, typer.Option("-o", "--output", metavar="OUT", help="A .h5, .stream, .png or .gif file; - is standard output.")
 ]
-ChainName = Annotated[
-    str, typer.Option("-c", "--chain", metavar="CHAIN", help="A stock chain or a YAML file.")
-]
+ChainName = Annotated[str, typer.Option("-c", "--chain", metavar="CHAIN", help="A stock chain or a YAML file.")]
 Format = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="In place of OUT's ending.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an output that exists.")]
-Group = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The HDF5 group, in a file with several scans.")
-]
+Group = Annotated[str | None, typer.Option(metavar="NAME", help="The HDF5 group, in a file with several scans.")]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="STEP.KEY=VALUE", help="Change a parameter.")]
-Folders = Annotated[
-    list[Path] | None, typer.Option("--gadgets", metavar="DIR", help="A folder of further gadgets.")
-]
-Timeout = Annotated[
-    float, typer.Option("--timeout", metavar="SECONDS", min=0.1, help="Give up on a silent server.")
-]
+Folders = Annotated[list[Path] | None, typer.Option("--gadgets", metavar="DIR", help="A folder of further gadgets.")]
+Timeout = Annotated[float, typer.Option("--timeout", metavar="SECONDS", min=0.1, help="Give up on a silent server.")]
 
 
 def _settings(entries: list[str] | None) -> dict[str, Any]:
@@ -131,9 +118,7 @@ def recon(
 @app.command()
 def serve(
     host: Annotated[str | None, typer.Option(help="The address to listen on.  [default: 127.0.0.1]")] = None,
-    port: Annotated[
-        int | None, typer.Option(min=0, max=65535, help="0 takes a free one.  [default: 9002]")
-    ] = None,
+    port: Annotated[int | None, typer.Option(min=0, max=65535, help="0 takes a free one.  [default: 9002]")] = None,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings in YAML.")] = None,
     folders: Folders = None,
 ) -> None:
@@ -158,10 +143,7 @@ def send(
     source: Input,
     output: Out,
     chain: Annotated[
-        str,
-        typer.Option(
-            "-c", "--chain", metavar="CHAIN", help="A name that the server knows, or a file to send."
-        ),
+        str, typer.Option("-c", "--chain", metavar="CHAIN", help="A name that the server knows, or a file to send.")
     ] = "auto",
     to: Annotated[str, typer.Option(metavar="HOST:PORT", help="The server.")] = "127.0.0.1:9002",
     chosen_format: Format = None,
@@ -187,15 +169,10 @@ def scan(
         str, typer.Argument(metavar="PROTOCOL|FILE.seq", help="A stock protocol, YAML or Pulseq file.")
     ],
     raw: Annotated[
-        str | None,
-        typer.Option("-o", "--output", metavar="RAW", help="A .h5 or .stream file; - is standard output."),
+        str | None, typer.Option("-o", "--output", metavar="RAW", help="A .h5 or .stream file; - is standard output.")
     ] = None,
-    to: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Send the scan to this MRD server.")
-    ] = None,
-    chain: Annotated[
-        str, typer.Option("-c", "--chain", metavar="CHAIN", help="What to ask the server for.")
-    ] = "auto",
+    to: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Send the scan to this MRD server.")] = None,
+    chain: Annotated[str, typer.Option("-c", "--chain", metavar="CHAIN", help="What to ask the server for.")] = "auto",
     images: Annotated[str | None, typer.Option(metavar="OUT", help="Save the server's images.")] = None,
     truth: Annotated[str | None, typer.Option(metavar="FILE", help="Save the true images.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same samples.")] = 0,
@@ -206,9 +183,7 @@ def scan(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Draw sequence, trajectory, physiology.")
     ] = None,
-    sequence: Annotated[
-        Path | None, typer.Option("--seq", metavar="FILE.seq", help="Save the sequence.")
-    ] = None,
+    sequence: Annotated[Path | None, typer.Option("--seq", metavar="FILE.seq", help="Save the sequence.")] = None,
     timeout_s: Timeout = 600,
     force: Force = False,
 ) -> None:
@@ -231,9 +206,7 @@ def scan(
 def score(
     images: Annotated[str, typer.Argument(metavar="IMAGES")],
     truth: Annotated[str, typer.Argument(metavar="TRUTH")],
-    series: Annotated[
-        int | None, typer.Option(metavar="N", help="Score this series, not the main one.")
-    ] = None,
+    series: Annotated[int | None, typer.Option(metavar="N", help="Score this series, not the main one.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Compare images with the emulator's truth."""
@@ -273,9 +246,7 @@ def info(source: Annotated[str, typer.Argument(metavar="FILE")], group: Group = 
 
 
 @app.command()
-def chains(
-    name: Annotated[str | None, typer.Argument()] = None, settings: Set = None, folders: Folders = None
-) -> None:
+def chains(name: Annotated[str | None, typer.Argument()] = None, settings: Set = None, folders: Folders = None) -> None:
     """List the stock chains, or check one and print it in full."""
     from mrdnode.core.chain import CHAINS
     from mrdnode.node.catalogue import Catalogue

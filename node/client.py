@@ -30,9 +30,7 @@ class Address(NamedTuple):
         return f"{self.host}:{self.port}"
 
 
-def exchange(
-    address: Address, outgoing: Iterable[Message], timeout_s: float
-) -> Generator[Message, None, None]:
+def exchange(address: Address, outgoing: Iterable[Message], timeout_s: float) -> Generator[Message, None, None]:
     """Send `outgoing` and a close, while yielding the replies. A reply that reports an error is raised."""
     try:
         connection = socket.create_connection(address, _CONNECT_TIMEOUT_S)

@@ -23,17 +23,13 @@ _TIMEOUT_S = 600
 
 
 def run_demo(folder: Path) -> None:
-    raw, hypr, gridding, truth = (
-        str(folder / f"{name}.h5") for name in ("raw", "images", "gridding", "truth")
-    )
+    raw, hypr, gridding, truth = (str(folder / f"{name}.h5") for name in ("raw", "images", "gridding", "truth"))
     with Server(NodeSettings(port=0)) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = Address("127.0.0.1", server.port)
         say(Text(f"a node is listening on {address}; its first scan after installing compiles the kernels"))
         try:
-            emulate(
-                _PROTOCOL, {}, Destinations(raw, address, "gated-hypr", hypr, truth, force=True), bar=True
-            )
+            emulate(_PROTOCOL, {}, Destinations(raw, address, "gated-hypr", hypr, truth, force=True), bar=True)
             with open_source(raw) as source, progress("Gridding", source.fraction_read, always=True):
                 jobs.send(source, address, "gridding", jobs.Output(gridding, force=True), _TIMEOUT_S)
         finally:
@@ -43,10 +39,7 @@ def run_demo(folder: Path) -> None:
         result = score(series[name], series["truth"])
         print(f"{name:9} NRMSE {result.nrmse:.2f}, curve error {result.curve_error:.2f}")
     _draw(
-        {
-            name: in_playing_order([image for image in images if image.series == 0])
-            for name, images in series.items()
-        },
+        {name: in_playing_order([image for image in images if image.series == 0]) for name, images in series.items()},
         folder,
     )
     print(f"images:    {hypr}\nanimation: {folder / 'comparison.gif'}")

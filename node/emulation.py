@@ -47,22 +47,17 @@ def emulate(
     with ExitStack() as outputs:
         # Every output is opened first, so that a bad path is found before the scan and not after it.
         raw, truth = (
-            target and outputs.enter_context(open_sink(target, force=to.force))
+            outputs.enter_context(open_sink(target, force=to.force)) if target else None
             for target in (to.raw, to.truth)
         )
         plot, sequence = (
-            path and outputs.enter_context(whole_file(path, force=to.force))
-            for path in (to.plot, to.sequence)
+            path and outputs.enter_context(whole_file(path, force=to.force)) for path in (to.plot, to.sequence)
         )
         scan = EmulatedScan(loaded, name, seed, lambda text: say(Text(text)))
         header = HeaderXml(write_header(scan.header))
         if sequence:
             save_sequence(
-                loaded.sequence.blocks(loaded.scanner, seed),
-                loaded.scanner,
-                scan.setup.layouts[0],
-                name,
-                sequence,
+                loaded.sequence.blocks(loaded.scanner, seed), loaded.scanner, scan.setup.layouts[0], name, sequence
             )
         if plot:
             from mrdnode.emulator.plot import plot_protocol
@@ -101,8 +96,6 @@ def _check_distinct(protocol: str, to: Destinations) -> None:
         raise MrdnodeError(f"{to.raw} cannot hold raw data; name a .h5 or .stream file")
     if to.sequence and to.sequence.suffix != ".seq":
         raise MrdnodeError(f"{to.sequence} must end in .seq")
-    paths = [
-        Path(path).resolve() for path in (to.raw, to.images, to.truth, to.plot, to.sequence, protocol) if path
-    ]
+    paths = [Path(path).resolve() for path in (to.raw, to.images, to.truth, to.plot, to.sequence, protocol) if path]
     if twice := [path for path in paths if paths.count(path) > 1]:
         raise MrdnodeError(f"{twice[0].name} is named twice; every input and output needs its own file")

@@ -55,9 +55,7 @@ def show_gadget(name: str, catalogue: Catalogue) -> str:
     lines = [f"## {name}", "", _documentation(gadget), "", f"Takes {takes}. Makes {makes}.", ""]
     for key, field in gadget.model_fields.items():
         default = (
-            "required"
-            if field.is_required()
-            else f"default {_inline(field.get_default(call_default_factory=True))}"
+            "required" if field.is_required() else f"default {_inline(field.get_default(call_default_factory=True))}"
         )
         options = f"; one of {', '.join(words)}" if (words := choices(field.annotation)) else ""
         lines.append(f"- `{key}` ({default}{options}): {field.description or ''}".rstrip())
@@ -73,9 +71,7 @@ def _documentation(gadget: type[Gadget]) -> str:
 
 
 def show_file(source: Source) -> str:
-    return table(
-        [("file", source.name), *(_header_rows(source) if source.xml else []), *_content_rows(source)]
-    )
+    return table([("file", source.name), *(_header_rows(source) if source.xml else []), *_content_rows(source)])
 
 
 def _header_rows(source: Source) -> Iterator[tuple[str, str]]:
@@ -104,9 +100,7 @@ def _content_rows(source: Source) -> Iterator[tuple[str, str]]:
     images: Counter[tuple[int, str]] = Counter()
     for message in source.messages:
         if isinstance(message, Acquisitions):
-            columns = (
-                "" if message.trajectory is None else f", {message.trajectory.shape[2]}-column trajectory"
-            )
+            columns = "" if message.trajectory is None else f", {message.trajectory.shape[2]}-column trajectory"
             shape = f"{message.data.shape[1]} channels × {message.data.shape[2]} samples{columns}"
             readouts.update((kind, shape) for kind in kinds_of(message).tolist())
             for counter in (message.idx.dtype.names or ())[:-1]:
@@ -115,12 +109,8 @@ def _content_rows(source: Source) -> Iterator[tuple[str, str]]:
             waveforms[int(message.header["waveform_id"])] += message.data.shape[1]
         elif isinstance(message, Image):
             channels = f" × {len(message.data)} channels" if len(message.data) > 1 else ""
-            description = (
-                f" ({message.meta['SeriesDescription']})" if "SeriesDescription" in message.meta else ""
-            )
-            images[
-                message.series, f"{_by(message.data.shape[1:])}{channels}, {message.data.dtype}{description}"
-            ] += 1
+            description = f" ({message.meta['SeriesDescription']})" if "SeriesDescription" in message.meta else ""
+            images[message.series, f"{_by(message.data.shape[1:])}{channels}, {message.data.dtype}{description}"] += 1
     for (kind, shape), count in readouts.items():
         yield "readouts", f"{count} {kind}: {shape}"
     if used := [f"{name} {min(values)}..{max(values)}" for name, values in counters.items() if max(values)]:

@@ -12,9 +12,7 @@ from mrdnode.core.settings import Settings, validate
 class NodeSettings(Settings):
     host: str = Field("127.0.0.1", min_length=1, description="The address to listen on.")
     port: int = Field(9002, ge=0, lt=2**16, description="0 takes any free port.")
-    idle_timeout_s: float = Field(
-        600, gt=0, description="End a scan whose client neither sends nor reads for so long."
-    )
+    idle_timeout_s: float = Field(600, gt=0, description="End a scan whose client neither sends nor reads for so long.")
     gadget_folders: list[Path] = Field([], description="Folders of Python files with further gadgets.")
 
 

@@ -27,11 +27,7 @@ class Pipeline:
 
     @classmethod
     def named(
-        cls,
-        name: str,
-        catalogue: Catalogue,
-        settings: Mapping[str, Any] | None = None,
-        folder: Path | None = None,
+        cls, name: str, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
     ) -> Self:
         """A stock chain; or, where a `folder` is given to look in, a chain file."""
         if name == AUTO:
@@ -57,9 +53,7 @@ class Pipeline:
             document = CHAINS.stock(name)
             steps = step_names(document, catalogue)
             known |= steps
-            chains[name] = load_chain(
-                document, catalogue, {k: v for k, v in settings.items() if _step(k) in steps}
-            )
+            chains[name] = load_chain(document, catalogue, {k: v for k, v in settings.items() if _step(k) in steps})
         for key in settings:
             if _step(key) not in known:
                 raise ChainError(f"--set {key}: {unknown('step', _step(key), known)}")
@@ -76,9 +70,7 @@ class Pipeline:
                 yield Text(f"auto chose '{chain.name}': {choice[1]}")
                 for key in self.settings:
                     if _step(key) not in {step.name for step in chain.steps}:
-                        raise ChainError(
-                            f"--set {key}: auto chose '{chain.name}', which has no step '{_step(key)}'"
-                        )
+                        raise ChainError(f"--set {key}: auto chose '{chain.name}', which has no step '{_step(key)}'")
             yield from remarks
         yield from run_chain(chain, header, preview)
 

@@ -29,9 +29,7 @@ class Score:
             f"SSIM         {self.ssim:.4f}",
         ]
         if self.regions:
-            lines.append(
-                f"curve error  {self.curve_error:.4f} ({max(self.regions, key=self.regions.__getitem__)})"
-            )
+            lines.append(f"curve error  {self.curve_error:.4f} ({max(self.regions, key=self.regions.__getitem__)})")
         return "\n".join(lines)
 
 
@@ -42,9 +40,7 @@ def score(images: Iterable[Message], truth: Iterable[Message], series: int | Non
     frames = [image for image in key if "Regions" not in image.meta]
     alike = [image for image in frames if image.data.shape[1:] == found[0].data.shape[1:]]
     if frames and not alike:
-        raise DataError(
-            f"the images are {found[0].data.shape[1:]}, but the truth is {frames[0].data.shape[1:]}"
-        )
+        raise DataError(f"the images are {found[0].data.shape[1:]}, but the truth is {frames[0].data.shape[1:]}")
     true = _series(alike, None, "TRUTH")
     # A counter that never changes in the truth, such as `set` after a subtraction, tells nothing apart.
     counters = [name for name in _COUNTERS if len({int(image.header[name]) for image in true}) > 1]
@@ -55,24 +51,18 @@ def score(images: Iterable[Message], truth: Iterable[Message], series: int | Non
     found_by, true_by = by_counters(found), by_counters(true)
     shared = sorted(set(found_by) & set(true_by))
     if not shared:
-        raise DataError(
-            f"no image has the {', '.join(counters)} of a frame in the truth; are they of one scan?"
-        )
+        raise DataError(f"no image has the {', '.join(counters)} of a frame in the truth; are they of one scan?")
     pixels, expected = (np.abs(magnitudes([images[at] for at in shared])) for images in (found_by, true_by))
     if not expected.any():
         raise DataError("the truth is all zero, so errors relative to it mean nothing")
     pixels = pixels * metrics.best_scale(pixels, expected)
-    labels = by_counters(
-        image for image in key if "Regions" in image.meta and image.data.shape == true[0].data.shape
-    )
+    labels = by_counters(image for image in key if "Regions" in image.meta and image.data.shape == true[0].data.shape)
     regions = {}
     if set(shared) <= set(labels):
         names = np.atleast_1d(labels[shared[0]].meta["Regions"])
         errors = metrics.curve_errors(pixels, expected, np.stack([labels[at].data[0] for at in shared]))
         regions = {str(names[label - 1]): error for label, error in errors.items()}
-    similarity = np.mean(
-        [metrics.ssim(*pair, float(expected.max())) for pair in zip(pixels, expected, strict=True)]
-    )
+    similarity = np.mean([metrics.ssim(*pair, float(expected.max())) for pair in zip(pixels, expected, strict=True)])
     return Score(
         images=len(shared),
         missing=len(true_by) - len(shared),

@@ -34,9 +34,7 @@ class Server(socketserver.ThreadingTCPServer):
         try:
             super().__init__((settings.host, settings.port), _Connection)
         except OSError as error:
-            raise MrdnodeError(
-                f"cannot listen on {settings.host}:{settings.port}: {error.strerror}"
-            ) from error
+            raise MrdnodeError(f"cannot listen on {settings.host}:{settings.port}: {error.strerror}") from error
 
     @property
     def port(self) -> int:
@@ -68,9 +66,7 @@ class _Connection(socketserver.BaseRequestHandler):
             self._drain()
 
     def _reconstruct(self) -> int:
-        source = stream_source(
-            wire.Decoder(self.request.recv_into, "the client's stream"), "the client's stream"
-        )
+        source = stream_source(wire.Decoder(self.request.recv_into, "the client's stream"), "the client's stream")
         images = 0
         _, results = self._pipeline(source).start(source)
         with closing(results):

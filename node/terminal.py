@@ -12,9 +12,7 @@ def say(text: Text) -> None:
 
 
 @contextmanager
-def progress(
-    label: str, fraction_done: Callable[[], float | None], *, always: bool = False
-) -> Iterator[None]:
+def progress(label: str, fraction_done: Callable[[], float | None], *, always: bool = False) -> Iterator[None]:
     """A bar that follows `fraction_done`. Unless `always`, it shows on terminals only and leaves no trace."""
     if not (always or sys.stderr.isatty()):
         yield

@@ -14,13 +14,14 @@ def resize_centred(array: Array, shape: Sequence[int]) -> Array:
     old_shape = array.shape[array.ndim - len(shape) :]
     if old_shape == tuple(shape):
         return array
-    source, target = [], []
+    source: list[Any] = [...]
+    target: list[Any] = [...]
     for old, new in zip(old_shape, shape, strict=True):
         kept = min(old, new)
         source.append(slice(old // 2 - kept // 2, old // 2 - kept // 2 + kept))
         target.append(slice(new // 2 - kept // 2, new // 2 - kept // 2 + kept))
     resized = np.zeros((*array.shape[: array.ndim - len(shape)], *shape), array.dtype)
-    resized[(..., *target)] = array[(..., *source)]
+    resized[tuple(target)] = array[tuple(source)]
     return resized
 
 

@@ -13,7 +13,7 @@ def covariance(data: Array) -> Array:
     for start in range(0, len(data), 64):
         part = data[start : start + 64].astype(np.complex128)
         total += (part @ part.conj().swapaxes(1, 2)).sum(axis=0)
-    return total / (data.shape[0] * data.shape[2])
+    return np.asarray(total / (data.shape[0] * data.shape[2]))
 
 
 def whitening_matrix(noise_covariance: Array) -> Array:

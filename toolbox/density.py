@@ -57,20 +57,15 @@ def radial_weights(spokes: Spokes) -> Array:
         beyond = np.abs(radii) > np.median(reach[short]) + steps / 2
         shares = np.where(beyond, _along_spokes(outer, radii, steps), shares)
     if not spokes.evenly_sampled:
-        return np.asarray(
-            shares * np.abs(radii ** (1 if planar else 2) * np.gradient(radii, axis=1)), np.float32
-        )
+        return np.asarray(shares * np.abs(radii ** (1 if planar else 2) * np.gradient(radii, axis=1)), np.float32)
     steps = steps.astype(np.float32)
-    return np.asarray(
-        shares * steps * (steps * _ramp(np.abs(radii) / steps) if planar else radii**2), np.float32
-    )
+    return np.asarray(shares * steps * (steps * _ramp(np.abs(radii) / steps) if planar else radii**2), np.float32)
 
 
 def _along_spokes(shares: Array, radii: Array, steps: Array) -> Array:
     forward, backward = shares[..., None].astype(np.float32)
-    return np.where(
-        np.abs(radii) < steps / 4, (forward + backward) / 2, np.where(radii > 0, forward, backward)
-    )
+    sides = np.where(radii > 0, forward, backward)
+    return np.asarray(np.where(np.abs(radii) < steps / 4, (forward + backward) / 2, sides))
 
 
 def _ramp(steps: Array) -> Array:
@@ -107,7 +102,7 @@ def _solid_angle_shares(rays: Array) -> Array:
 
     if len(rays) < 4 or np.linalg.matrix_rank(rays - rays[0], 1e-3) < 3:
         return np.full(len(rays), 4 * np.pi / len(rays))
-    areas = SphericalVoronoi(rays, threshold=0).calculate_areas()
+    areas = SphericalVoronoi(rays, threshold=1e-9).calculate_areas()
     return np.asarray(np.minimum(areas, 8 * np.median(areas)))
 
 

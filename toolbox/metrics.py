@@ -16,9 +16,7 @@ def best_scale(images: Array, truth: Array) -> float:
 
 def nrmse(images: Array, truth: Array) -> float:
     """After the best overall scale."""
-    return float(
-        np.linalg.norm(best_scale(images, truth) * images.astype(np.float64) - truth) / np.linalg.norm(truth)
-    )
+    return float(np.linalg.norm(best_scale(images, truth) * images.astype(np.float64) - truth) / np.linalg.norm(truth))
 
 
 def ssim(image: Array, truth: Array, peak: float) -> float:
@@ -40,10 +38,7 @@ def curve_errors(images: Array, truth: Array, labels: Array) -> dict[int, float]
     count = int(labels.max()) + 1
     areas, found, true = (
         np.array(
-            [
-                np.bincount(where.ravel(), values.ravel(), count)
-                for where, values in zip(labels, frames, strict=True)
-            ]
+            [np.bincount(where.ravel(), values.ravel(), count) for where, values in zip(labels, frames, strict=True)]
         )
         for frames in (np.broadcast_to(1.0, labels.shape), images, truth)
     )

@@ -113,7 +113,7 @@ class Nufft:
         grid[rows:] = grid[: WIDTH - 1]
         density = np.empty_like(ones)
         for_each(lambda row: self._interpolate(grid[row:], row, density), self._bands())
-        return density[:, 0].real * math.prod(self._grid)
+        return np.asarray(density[:, 0].real * math.prod(self._grid))
 
     def _checked(self, data: Array, weights: Array | None) -> tuple[Array, Array]:
         expected = (self._readouts, self._samples)
@@ -133,9 +133,7 @@ class Nufft:
 
     def _spread(self, band: Array, row: int, data: Array, weights: Array) -> None:
         members = self._touching(row)
-        kernels.spread(
-            band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights
-        )
+        kernels.spread(band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights)
 
     def _interpolate(self, band: Array, row: int, data: Array) -> None:
         kernels.interpolate(band, row, self._touching(row), self._first, self._fraction, _table(), data)
@@ -143,10 +141,7 @@ class Nufft:
     def _corners(self) -> Iterator[tuple[tuple[slice, ...], ...]]:
         """Matching parts of the image and of a transformed band, whose centre is at index 0."""
         halves = [
-            [
-                (slice(size // 2), slice(grid - size // 2, grid)),
-                (slice(size // 2, size), slice(size - size // 2)),
-            ]
+            [(slice(size // 2), slice(grid - size // 2, grid)), (slice(size // 2, size), slice(size - size // 2))]
             for size, grid in zip(self._size[1:], self._grid[1:], strict=True)
         ]
         return (tuple(zip(*pairs, strict=True)) for pairs in product(*halves))

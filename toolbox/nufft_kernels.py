@@ -99,9 +99,7 @@ def spread(
                 line = first[index, 1] + middle_tap
                 if middle > 1:
                     weight *= table[fraction[index, 1], middle_tap]
-                start = (
-                    np.uint64((row * middle + (line if line < middle else line - middle)) * columns) * lanes
-                )
+                start = np.uint64((row * middle + (line if line < middle else line - middle)) * columns) * lanes
                 offset = start + np.uint64(column) * lanes
                 for lane in range(unwrapped):
                     cells[offset + lane] += weight * run[lane]

@@ -14,8 +14,7 @@ _LEAST_SYMMETRIC_SAMPLES = 2
 def reaches(sampled: Array) -> list[tuple[int, int]]:
     """How far `sampled[z, y, x]` goes before and after the centre of each axis."""
     offsets = [
-        centred_range(size)[sampled.any(axis=tuple({0, 1, 2} - {axis}))]
-        for axis, size in enumerate(sampled.shape)
+        centred_range(size)[sampled.any(axis=tuple({0, 1, 2} - {axis}))] for axis, size in enumerate(sampled.shape)
     ]
     return [(int(-axis[0]), int(axis[-1])) for axis in offsets]
 
@@ -36,9 +35,7 @@ def pocs(kspace: Array, sampled: Array, iterations: int) -> Array:
         offsets = np.expand_dims(centred_range(sampled.shape[axis]), tuple({0, 1, 2} - {axis}))
         extent = extent & (np.abs(offsets) <= max(reach))
         if _is_short(reach):
-            window = (
-                window * np.cos(np.pi / 2 * np.clip(offsets / (min(reach) + 1), -1, 1), dtype=np.float32) ** 2
-            )
+            window = window * np.cos(np.pi / 2 * np.clip(offsets / (min(reach) + 1), -1, 1), dtype=np.float32) ** 2
     missing = extent & ~sampled
     restored = kspace.copy()
     for coil in restored:

@@ -58,9 +58,7 @@ class Projector:
     def __init__(self, spokes: Spokes, positions: Array) -> None:
         steps = spokes.steps
         views, samples = spokes.radii.shape
-        self.bins = 1 << int(
-            np.ceil(np.log2(BINS_PER_SAMPLE * 2 * np.abs(spokes.radii / steps[:, None]).max()) - 0.05)
-        )
+        self.bins = 1 << int(np.ceil(np.log2(BINS_PER_SAMPLE * 2 * np.abs(spokes.radii / steps[:, None]).max()) - 0.05))
         self._positions = positions
         self._directions = np.zeros((views, 3), np.float32)
         self._directions[:, : spokes.directions.shape[1]] = spokes.directions * (steps * self.bins)[:, None]
@@ -76,9 +74,7 @@ class Projector:
         profiles = np.zeros((len(self._directions), self.bins, values.shape[1]), values.dtype)
         lanes = np.ascontiguousarray(values).view(np.float32)
         for_each(
-            lambda views: _project(
-                lanes, self._positions, self._directions[views], profiles[views].view(np.float32)
-            ),
+            lambda views: _project(lanes, self._positions, self._directions[views], profiles[views].view(np.float32)),
             shares(len(profiles)),
         )
         return profiles
@@ -88,9 +84,7 @@ class Projector:
         values = np.zeros((len(self._positions), profiles.shape[2]), profiles.dtype)
         lanes = np.ascontiguousarray(profiles).view(np.float32)
         for_each(
-            lambda part: _backproject(
-                values[part].view(np.float32), self._positions[part], self._directions, lanes
-            ),
+            lambda part: _backproject(values[part].view(np.float32), self._positions[part], self._directions, lanes),
             shares(len(values)),
         )
         return values

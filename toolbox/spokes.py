@@ -41,7 +41,5 @@ def as_spokes(trajectory: Array) -> Spokes | None:
     through_centre = (misses.max(axis=1) <= allowed) & (radii[:, 0] <= allowed) & (radii[:, -1] >= -allowed)
     ascending = np.diff(radii).min(axis=1) > -0.01 * spokes.steps
     # A few Cartesian lines near the centre pass the other tests.
-    parallel = (
-        len(directions) > 1 and np.abs(directions @ directions[0]).min() > 1 - 1e-9 and misses.max() > 1e-6
-    )
+    parallel = len(directions) > 1 and np.abs(directions @ directions[0]).min() > 1 - 1e-9 and misses.max() > 1e-6
     return spokes if through_centre.all() and ascending.all() and not parallel else None

@@ -10,5 +10,5 @@ sequence:
   dwell_us: 6
   acceleration: [3, 1]
   reference_lines: 24
-subject: {kind: brain}
+subject: {kind: brain, fat_ppm: 4.7}
 receiver: {noise: 0.0002}

@@ -8,5 +8,5 @@ sequence:
   partitions: 40
   tr_ms: 12
   dwell_us: 8
-subject: {kind: brain}
+subject: {kind: brain, fat_ppm: 4.7}
 receiver: {coils: 4}

@@ -10,4 +10,4 @@ sequence:
   flip_deg: 35
   tr_ms: 40
   dwell_us: 6
-subject: {kind: brain}
+subject: {kind: brain, fat_ppm: 4.7}

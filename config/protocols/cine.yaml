@@ -9,5 +9,5 @@ sequence:
   lines_per_beat: 8
   frames: 12
   gating: {phases: 16}
-subject: {kind: chest}
+subject: {kind: chest, fat_ppm: 4.7}
 physiology: {breath_hold: true}

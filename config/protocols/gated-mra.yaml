@@ -1,4 +1,4 @@
-description: ECG-triggered radial angiogram of the chest in one breath-hold, 10 views a frame, as a bolus passes.
+description: ECG-triggered radial angiogram of the chest's vessels in one breath-hold, 10 views a frame, as a bolus passes.
 scanner: 3T
 sequence:
   kind: radial
@@ -11,5 +11,5 @@ sequence:
   views: 10
   frames: 20
   gating: {phases: 6, delay_ms: 20, interval_ms: 120}
-subject: {kind: chest, bolus: true, chambers: false, tissue: 0.25}
+subject: {kind: chest, bolus: true, chambers: false, tissue: 0}
 physiology: {breath_hold: true}

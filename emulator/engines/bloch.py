@@ -15,6 +15,7 @@ import numpy as np
 from mrdnode.core.errors import ChainError
 from mrdnode.core.standard import Array
 from mrdnode.emulator.engines.base import Received
+from mrdnode.emulator.engines.cloud import choose_cloud
 from mrdnode.emulator.engines.scenes import PROFILE_REACH, coarse_motion
 from mrdnode.emulator.physiology import Motion, Physiology
 from mrdnode.emulator.player import Played, Readout
@@ -31,7 +32,10 @@ _SITES_AT_ONCE = 4096
 class BlochEngine:
     def __init__(self, setup: Setup, physiology: Physiology) -> None:
         self._setup, self._physiology = setup, physiology
-        self._lattice, cloud = _lattice_for(setup)
+        self._lattice, count = _lattice_for(setup)
+        timeline = setup.timeline(setup.new_physiology())
+        self._cloud_mm = choose_cloud(timeline, self._lattice.spacing_mm, count, count == _SLICE_CLOUD)
+        cloud = len(self._cloud_mm)
         states = [Motion(phase, breath) for phase in np.arange(8) / 8 for breath in (0, 0.5, 1)]
         self._keys = np.unique(
             np.concatenate([self._contents(state)[0] for state in states[: None if self._varies else 1]])
@@ -45,9 +49,6 @@ class BlochEngine:
         self._offsets = self._lattice.offsets(cells)
         self._origin_mm = (self._lattice.centre_mm - setup.centre_mm) @ setup.axes.T
         self._positions_mm = self._origin_mm + self._offsets * self._lattice.spacing_mm
-        # A Kronecker sequence in the plane and even steps along z: no gradient can refocus the cloud by accident.
-        turns = (np.arange(cloud) - cloud // 2)[:, None] * [0.7548776662, 0.5698402910, 1 / cloud]
-        self._cloud_mm = ((turns + 0.5) % 1 - 0.5) * self._lattice.spacing_mm
         self._sensitivities = setup.coils.sensitivities(self._lattice.positions_mm(cells))
         self._transverse = np.zeros((len(cells), cloud), np.complex64)
         self._longitudinal = np.ones((len(cells), cloud), np.float32)
@@ -80,10 +81,8 @@ class BlochEngine:
         return placed
 
     def run(self, timeline: Iterable[Played]) -> Iterator[Received]:
-        settled_s, moment_per_m = (
-            0.0,
-            np.zeros(3),
-        )  # The state holds at `settled_s`; the moment is since then.
+        # The state holds at `settled_s`, and the moment is counted from then.
+        settled_s, moment_per_m = 0.0, np.zeros(3)
         for played in timeline:
             block = played.block
             if played.pulse:
@@ -107,9 +106,7 @@ class BlochEngine:
         _, first, groups = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         positions_mm = (self._positions_mm[first, None] + self._cloud_mm).reshape(-1, 3)
         species = np.repeat(self._species[first], len(self._cloud_mm))
-        matrices = pulse.propagators(
-            positions_mm, self._setup.offsets_hz[species], self._rates_hz(-math.inf)[species]
-        )
+        matrices = pulse.propagators(positions_mm, self._setup.offsets_hz[species], self._rates_hz(-math.inf)[species])
         matrices = matrices.reshape(len(first), len(self._cloud_mm), 3, 4).transpose(0, 2, 3, 1)
         return groups.ravel(), np.ascontiguousarray(matrices, np.float32)
 
@@ -117,19 +114,13 @@ class BlochEngine:
         assert played.pulse
         rates_hz = self._rates_hz(played.start_s)
         # The shim error acts as if it were all outside the pulses: up to this one's centre, and from there on.
-        k_per_mm = moment_per_m / 1e3 - self._shim_hz_per_mm * (
-            free_s + played.pulse.centre_s + self._shim_lag_s
-        )
+        k_per_mm = moment_per_m / 1e3 - self._shim_hz_per_mm * (free_s + played.pulse.centre_s + self._shim_lag_s)
         self._shim_lag_s = played.pulse.duration_s - played.pulse.centre_s
-        evolution = (
-            np.exp((2j * np.pi * self._setup.offsets_hz - rates_hz[:, 1]) * free_s) / played.pulse_phase
-        )
+        evolution = np.exp((2j * np.pi * self._setup.offsets_hz - rates_hz[:, 1]) * free_s) / played.pulse_phase
         _precess_and_rotate(
             self._transverse,
             self._longitudinal,
-            (evolution[self._species] * np.exp(-2j * np.pi * self._positions_mm @ k_per_mm)).astype(
-                np.complex64
-            ),
+            (evolution[self._species] * np.exp(-2j * np.pi * self._positions_mm @ k_per_mm)).astype(np.complex64),
             np.exp(-2j * np.pi * self._cloud_mm @ k_per_mm).astype(np.complex64),
             np.exp(-rates_hz[:, 0] * free_s).astype(np.float32)[self._species],
             *self._propagators(played.pulse),
@@ -139,16 +130,10 @@ class BlochEngine:
     def _receive(self, readout: Readout, elapsed_s: Array, path_per_m: Array) -> Received:
         setup, lattice = self._setup, self._lattice
         k_per_mm = path_per_m / 1e3 - np.outer(elapsed_s + self._shim_lag_s, self._shim_hz_per_mm)
-        evolution = np.exp(
-            np.outer(2j * np.pi * setup.offsets_hz - self._rates_hz(readout.echo_s)[:, 1], elapsed_s)
-        )
-        in_cloud = (np.exp(-2j * np.pi * self._cloud_mm @ k_per_mm.T) / len(self._cloud_mm)).astype(
-            np.complex64
-        )
-        along = [
-            np.exp(-2j * np.pi * np.outer(origin + (np.arange(size) - size // 2) * spacing, k)).astype(
-                np.complex64
-            )
+        evolution = np.exp(np.outer(2j * np.pi * setup.offsets_hz - self._rates_hz(readout.echo_s)[:, 1], elapsed_s))
+        in_cloud = (np.exp(-2j * np.pi * self._cloud_mm @ k_per_mm.T) / len(self._cloud_mm)).astype(np.complex64)
+        x, y, z = [
+            np.exp(-2j * np.pi * np.outer(origin + (np.arange(size) - size // 2) * spacing, k)).astype(np.complex64)
             for origin, size, spacing, k in zip(
                 self._origin_mm, lattice.shape[::-1], lattice.spacing_mm, k_per_mm.T, strict=True
             )
@@ -162,26 +147,21 @@ class BlochEngine:
             part = slice(start, start + _SITES_AT_ONCE)
             signals = self._transverse[part] @ in_cloud
             indices = self._offsets[part] + lattice.middle
-            _encode(
-                signals, indices, self._species[part], densities[part], *along, evolution.astype(np.complex64)
-            )
+            _encode(signals, indices, self._species[part], densities[part], x, y, z, evolution.astype(np.complex64))
             data += self._sensitivities[part].T @ signals
             at_echo[part] = signals[:, readout.centre]
         gain = setup.gain_per_mm3(readout) * np.prod(lattice.spacing_mm)
-        return Received(
-            readout, data * readout.demodulation * gain, self._mean_signals(readout, at_echo, densities)
-        )
+        return Received(readout, data * readout.demodulation * gain, self._mean_signals(readout, at_echo, densities))
 
     def _mean_signals(self, readout: Readout, at_echo: Array, densities: Array) -> Array:
         """Per species, with the spatial encoding undone, over the spins within the nominal slab."""
         decoded = at_echo * np.exp(2j * np.pi * self._positions_mm @ readout.k_per_m[readout.centre] / 1e3)
         inside = np.ones(len(densities))
         if readout.excitation and (slab := readout.excitation.slab):
-            cell_mm = np.abs(slab.normal) @ self._lattice.spacing_mm
+            cell_mm = float(np.abs(slab.normal) @ self._lattice.spacing_mm)
             distance_mm = np.abs(self._positions_mm @ slab.normal - slab.centre_mm)
             inside = (
-                np.clip((slab.thickness_mm + cell_mm) / 2 - distance_mm, 0, min(cell_mm, slab.thickness_mm))
-                / cell_mm
+                np.clip((slab.thickness_mm + cell_mm) / 2 - distance_mm, 0, min(cell_mm, slab.thickness_mm)) / cell_mm
             )
         count = len(self._setup.subject.species)
         totals = np.zeros(count, complex)
@@ -208,9 +188,7 @@ def _lattice_for(setup: Setup) -> tuple[Lattice, int]:
         z = np.diff(centres_mm).min() if len(centres_mm) > 1 else 2 * PROFILE_REACH * thickness_mm
         half_depth_mm += (PROFILE_REACH - 1) * thickness_mm - z / 2 - 1e-6
         cloud = max(round(_SLICE_CLOUD * z / (2 * PROFILE_REACH * thickness_mm)), _VOLUME_CLOUD) | 1
-    return setup.lattice(
-        setup.centre_mm + middle_mm * setup.axes[2], setup.axes, (x, y, z), half_depth_mm
-    ), cloud
+    return setup.lattice(setup.centre_mm + middle_mm * setup.axes[2], setup.axes, (x, y, z), half_depth_mm), cloud
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -222,7 +200,7 @@ def _precess_and_rotate(
     kept: Array,
     groups: Array,
     matrices: Array,
-    phase: complex,
+    phase: np.complex64,
 ) -> None:
     for site in range(len(transverse)):
         m = matrices[groups[site]]
@@ -232,22 +210,13 @@ def _precess_and_rotate(
             x, y, z = xy.real, xy.imag, longitudinal[site, spin] * kept[site] + recovered
             new_x = m[0, 0, spin] * x + m[0, 1, spin] * y + m[0, 2, spin] * z + m[0, 3, spin]
             new_y = m[1, 0, spin] * x + m[1, 1, spin] * y + m[1, 2, spin] * z + m[1, 3, spin]
-            longitudinal[site, spin] = (
-                m[2, 0, spin] * x + m[2, 1, spin] * y + m[2, 2, spin] * z + m[2, 3, spin]
-            )
+            longitudinal[site, spin] = m[2, 0, spin] * x + m[2, 1, spin] * y + m[2, 2, spin] * z + m[2, 3, spin]
             transverse[site, spin] = complex(new_x, new_y) * phase
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _encode(
-    signals: Array,
-    indices: Array,
-    species: Array,
-    densities: Array,
-    x: Array,
-    y: Array,
-    z: Array,
-    evolution: Array,
+    signals: Array, indices: Array, species: Array, densities: Array, x: Array, y: Array, z: Array, evolution: Array
 ) -> None:
     for site in range(len(signals)):
         of_x, of_y, of_z = x[indices[site, 0]], y[indices[site, 1]], z[indices[site, 2]]

@@ -34,22 +34,16 @@ class EllipseSlice:
 
     def _fit(self, coils: CoilArray) -> None:
         plane = self._plane
-        cells = np.unique(
-            np.concatenate([self._subject.sites(plane, Motion(0, breath)).cells for breath in (0, 1)])
-        )
+        cells = np.unique(np.concatenate([self._subject.sites(plane, Motion(0, breath)).cells for breath in (0, 1)]))
         if not len(cells):
             self._coefficients = np.zeros((1, coils.settings.coils), complex)
             return
         points_mm = plane.offsets(cells)[:, :2] * plane.spacing_mm[:2]
         orders = np.argwhere(np.ones((2 * _HARMONICS + 1,) * 2)) - _HARMONICS
         orders = orders[np.hypot(*orders.T) <= _HARMONICS]
-        self._waves_per_mm = orders / (
-            _PERIOD_OVER_SIZE * (np.ptp(points_mm, axis=0) + 2 * plane.spacing_mm[:2])
-        )
+        self._waves_per_mm = orders / (_PERIOD_OVER_SIZE * (np.ptp(points_mm, axis=0) + 2 * plane.spacing_mm[:2]))
         basis = np.exp(2j * np.pi * points_mm @ self._waves_per_mm.T)
-        self._coefficients = np.linalg.lstsq(
-            basis, coils.sensitivities(plane.positions_mm(cells)), rcond=1e-4
-        )[0]
+        self._coefficients = np.linalg.lstsq(basis, coils.sensitivities(plane.positions_mm(cells)), rcond=1e-4)[0]
 
     def transform(self, k_per_mm: Array, weights: Array, motion: Motion) -> Array:
         """`[coil, sample]`: the integral over the plane in mm², each part times `weights[sample, part]`."""
@@ -82,9 +76,7 @@ def _disc_transform(reach: int) -> Array:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _sum_ellipses(
-    k: Array, waves: Array, middles: Array, shapes: Array, weights: Array, disc: Array
-) -> Array:
+def _sum_ellipses(k: Array, waves: Array, middles: Array, shapes: Array, weights: Array, disc: Array) -> Array:
     spectra = np.zeros((len(k), len(waves)), np.complex128)
     for part in range(len(middles)):
         xx, xy, yy = shapes[part, 0, 0], 2 * shapes[part, 0, 1], shapes[part, 1, 1]

@@ -77,12 +77,7 @@ class FastEngine:
                     if not (played.after_pause and slice_mm in cycles):
                         leads = tuple((earlier, now_s - then_s) for earlier, then_s in preparation)
                         cycles[slice_mm] = _Cycle(now_s - excited_s.get(slice_mm, -np.inf), leads)
-                    cycle, phase, preparation, excited_s[slice_mm] = (
-                        cycles[slice_mm],
-                        played.pulse_phase,
-                        [],
-                        now_s,
-                    )
+                    cycle, phase, preparation, excited_s[slice_mm] = (cycles[slice_mm], played.pulse_phase, [], now_s)
             if played.readout:
                 yield self._job(played.readout, cycle, phase)
 
@@ -95,9 +90,7 @@ class FastEngine:
         signals = amplitudes * np.exp(np.outer(times_s, 2j * np.pi * setup.offsets_hz - rates_hz[:, 1]))
         shift = np.exp(-2j * np.pi * k_per_mm @ setup.slice_offset_mm(readout))
         motion = self._physiology.motion(readout.echo_s)
-        return _Job(
-            readout, motion, k_per_mm @ readout.view.axes.T, signals, phase * shift * readout.demodulation
-        )
+        return _Job(readout, motion, k_per_mm @ readout.view.axes.T, signals, phase * shift * readout.demodulation)
 
     def _steady_state(self, readout: Readout, cycle: _Cycle, r1_hz: Array, k_per_mm: Array) -> Array:
         """Per species: the mean over a thin slice, or else the value in the middle of the slab."""
@@ -109,11 +102,7 @@ class FastEngine:
         for pulse, next_lead_s in (*cycle.preparation, (None, 0.0)):
             decay = np.exp(-r1_hz * (lead_s - next_lead_s))[:, None]
             tipped = 1 if pulse is None or pulse.slab else slab_response(pulse, self._offsets_hz)[2]
-            slope, recovered, lead_s = (
-                slope * decay * tipped,
-                (recovered * decay + 1 - decay) * tipped,
-                next_lead_s,
-            )
+            slope, recovered, lead_s = (slope * decay * tipped, (recovered * decay + 1 - decay) * tipped, next_lead_s)
         profile = transverse * recovered / (1 - slope)
         slab = readout.excitation.slab
         if not (slab and self._setup.is_thin(readout)):
@@ -124,9 +113,7 @@ class FastEngine:
     def _scene(self, readout: Readout) -> EllipseSlice | Raster:
         setup, key = self._setup, scene_key(readout)
         if key not in self._scenes:
-            self._scenes[key] = ellipse_slice(setup, readout, True) or raster(
-                setup, readout, setup.coils.sensitivities
-            )
+            self._scenes[key] = ellipse_slice(setup, readout, True) or raster(setup, readout, setup.coils.sensitivities)
         return self._scenes[key]
 
     def _receive(self, batch: list[_Job], pool: ThreadPoolExecutor) -> Iterator[Received]:
@@ -136,9 +123,7 @@ class FastEngine:
             if isinstance(self._scene(job.readout), EllipseSlice):
                 groups[job.readout.number, job.motion].append(job)
             else:
-                groups[
-                    scene_key(job.readout), coarse_motion(job.motion) if subject.moves else Motion()
-                ].append(job)
+                groups[scene_key(job.readout), coarse_motion(job.motion) if subject.moves else Motion()].append(job)
 
         def transform(key: tuple[object, ...]) -> list[Array]:
             jobs, motion = groups[key], key[1]
@@ -152,9 +137,7 @@ class FastEngine:
         # A raster holds one state of motion at a time, and FINUFFT has its own threads.
         side_by_side = all(isinstance(self._scene(job.readout), EllipseSlice) for job in batch)
         results = zip(groups.values(), (pool.map if side_by_side else map)(transform, groups), strict=True)
-        data = {
-            job.readout.number: part for jobs, parts in results for job, part in zip(jobs, parts, strict=True)
-        }
+        data = {job.readout.number: part for jobs, parts in results for job, part in zip(jobs, parts, strict=True)}
         for job in batch:
             readout = job.readout
             slab = readout.excitation and readout.excitation.slab

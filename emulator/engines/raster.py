@@ -51,10 +51,7 @@ class Raster:
         cycles = k_per_mm[:, :dimensions] * self._lattice.spacing_mm[:dimensions]
         plan = finufft.Plan(2, self._shape, eps=1e-4, isign=-1, dtype="complex64", upsampfac=1.25)
         plan.setpts(
-            *(
-                np.ascontiguousarray(2 * np.pi * ((axis + 0.5) % 1 - 0.5), np.float32)
-                for axis in cycles.T[::-1]
-            )
+            *(np.ascontiguousarray(2 * np.pi * ((axis + 0.5) % 1 - 0.5), np.float32) for axis in cycles.T[::-1])
         )
         # Layers whose signals rise and fall together share one transform.
         powers, mixtures = np.linalg.eigh(weights.conj().T @ weights)
@@ -67,6 +64,4 @@ class Raster:
                 data[channel] += course * plan.execute(grid.reshape(self._shape))
         # A cell holds the mean over its volume, which is a blur to undo.
         blur = np.prod(np.sinc(np.clip(cycles, -0.5, 0.5)), axis=1)
-        return np.asarray(
-            data * (np.abs(cycles).max(axis=1) <= 0.5) * np.prod(self._lattice.spacing_mm) / blur
-        )
+        return np.asarray(data * (np.abs(cycles).max(axis=1) <= 0.5) * np.prod(self._lattice.spacing_mm) / blur)

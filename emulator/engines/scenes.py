@@ -22,11 +22,7 @@ _PROFILE_POINTS = 192
 
 
 def scene_key(readout: Readout) -> tuple[object, ...]:
-    return (
-        readout.view.encoding,
-        readout.view.axes.tobytes(),
-        readout.excitation and readout.excitation.slab,
-    )
+    return (readout.view.encoding, readout.view.axes.tobytes(), readout.excitation and readout.excitation.slab)
 
 
 def coarse_motion(motion: Motion) -> Motion:
@@ -35,9 +31,7 @@ def coarse_motion(motion: Motion) -> Motion:
 
 
 def plane_of(setup: Setup, readout: Readout, spacing_mm: float) -> Lattice:
-    return setup.lattice(
-        setup.position_mm(readout), setup.view_axes(readout), (spacing_mm, spacing_mm, 1.0), 0
-    )
+    return setup.lattice(setup.position_mm(readout), setup.view_axes(readout), (spacing_mm, spacing_mm, 1.0), 0)
 
 
 def ellipse_slice(setup: Setup, readout: Readout, with_coils: bool) -> EllipseSlice | None:
@@ -82,9 +76,7 @@ def slab_response(pulse: Pulse, offsets_hz: tuple[float, ...]) -> tuple[Array, A
     slab = pulse.slab
     distances_mm, positions_mm = np.zeros(1), np.zeros((1, 3))
     if slab:
-        distances_mm = (
-            (np.arange(_PROFILE_POINTS) / _PROFILE_POINTS * 2 - 1) * PROFILE_REACH * slab.thickness_mm
-        )
+        distances_mm = (np.arange(_PROFILE_POINTS) / _PROFILE_POINTS * 2 - 1) * PROFILE_REACH * slab.thickness_mm
         positions_mm = np.outer(distances_mm + slab.centre_mm, slab.normal)
     offsets = np.repeat(offsets_hz, len(distances_mm))
     positions_mm = np.tile(positions_mm, (len(offsets_hz), 1))

@@ -24,21 +24,16 @@ class Cartesian(GradientEcho):
     slices: int = Field(1, ge=1, description="Interleaved within each repetition time.")
     slice_gap_mm: float = Field(2, ge=0, description="Between the edges of slices.")
     acceleration: tuple[Size, Size] = Field((1, 1), description="Acquire every so many lines along y and z.")
-    reference_lines: int = Field(
-        0, ge=0, description="Width of the fully sampled centre of an accelerated scan."
-    )
+    reference_lines: int = Field(0, ge=0, description="Width of the fully sampled centre of an accelerated scan.")
     partial_fourier: float = Field(1, gt=0.5, le=1, description="Fraction of the lines along y to acquire.")
     order: Literal["linear", "zigzag", "random"] = Field(
         "linear", description="Of the lines in each frame: always up; up and down in turn; or shuffled."
     )
     lines_per_beat: int | None = Field(
-        None,
-        ge=1,
-        description="In a gated scan, share one image's lines out over the heartbeats, so many each.",
+        None, ge=1, description="In a gated scan, share one image's lines out over the heartbeats, so many each."
     )
     navigators: Literal["none", "fixed", "cycling", "all"] = Field(
-        "none",
-        description="After each line: one at ky = 0; one of `navigator_lines` in turn; or all of those.",
+        "none", description="After each line: one at ky = 0; one of `navigator_lines` in turn; or all of those."
     )
     navigator_lines: int = Field(3, ge=1, description="Lines around ky = 0 that navigators visit.")
 
@@ -71,17 +66,11 @@ class Cartesian(GradientEcho):
 
     def _navigators(self, shot: int) -> list[int]:
         lines = [line - self.navigator_lines // 2 for line in range(self.navigator_lines)]
-        return {"none": [], "fixed": [0], "cycling": [lines[shot % len(lines)]], "all": lines}[
-            self.navigators
-        ]
+        return {"none": [], "fixed": [0], "cycling": [lines[shot % len(lines)]], "all": lines}[self.navigators]
 
     def _line(self, y: int, z: int, **labels: int) -> Line:
         offset_per_m = (0, y * 1e3 / self.fov_mm[1], z * 1e3 / self.thickness_mm)
-        return Line(
-            _ALONG_X,
-            offset_per_m,
-            {"LIN": y + self.matrix[1] // 2, "PAR": z + self.partitions // 2, **labels},
-        )
+        return Line(_ALONG_X, offset_per_m, {"LIN": y + self.matrix[1] // 2, "PAR": z + self.partitions // 2, **labels})
 
     def blocks(self, scanner: Scanner, seed: int, view: View = STRAIGHT) -> Iterator[Block]:
         encodings = self._encodings()
@@ -96,14 +85,11 @@ class Cartesian(GradientEcho):
                 order = order[frame.repetition * self.lines_per_beat :][: self.lines_per_beat]
                 segment = {"REP": 0, "SEG": frame.repetition}
             shots = []
-            for count, (y, z, reference, both) in enumerate(
-                (encodings[index] for index in order), turn * len(order)
-            ):
+            for count, (y, z, reference, both) in enumerate((encodings[index] for index in order), turn * len(order)):
                 for number in range(self.slices):
                     lines = [self._line(y, z, SLC=number, NAV=0, REF=reference, IMA=both, **segment)]
                     lines += [
-                        self._line(at, 0, SLC=number, NAV=1, REF=0, IMA=0, **segment)
-                        for at in self._navigators(count)
+                        self._line(at, 0, SLC=number, NAV=1, REF=0, IMA=0, **segment) for at in self._navigators(count)
                     ]
                     slice_mm = (number - (self.slices - 1) / 2) * (self.thickness_mm + self.slice_gap_mm)
                     shots.append(Shot(lines, view, slice_mm))

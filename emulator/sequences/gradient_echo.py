@@ -29,9 +29,7 @@ _READY_S = 2.0
 class Gating(Settings):
     phases: int = Field(6, ge=1, description="Frames after each trigger.")
     delay_ms: float = Field(0, ge=0, description="From the trigger to the first frame.")
-    interval_ms: float | None = Field(
-        None, gt=0, description="From one frame's start to the next. By default no gap."
-    )
+    interval_ms: float | None = Field(None, gt=0, description="From one frame's start to the next. By default no gap.")
 
 
 class GradientEcho(PulseSequence):
@@ -39,26 +37,18 @@ class GradientEcho(PulseSequence):
     flip_deg: float = Field(15, gt=0, le=120, description="At the centre of the slice.")
     tr_ms: float | None = Field(None, gt=0, description="By default the shortest.")
     te_ms: float | None = Field(None, gt=0, description="By default the shortest.")
-    echo_steps: int = Field(
-        1, ge=1, description="Repeat the scan at so many echo times, counted by `contrast`."
-    )
+    echo_steps: int = Field(1, ge=1, description="Repeat the scan at so many echo times, counted by `contrast`.")
     echo_step_ms: float = Field(1, gt=0, description="From one echo time to the next.")
     dwell_us: float = Field(4, gt=0, description="Between samples.")
     oversampling: int = Field(2, ge=1, le=8, description="Along the readout.")
     echo_fraction: float = Field(1, ge=0.5, le=1, description="Below 1, a partial echo that lacks its start.")
     rf_ms: float = Field(1, gt=0, description="Length of the excitation pulse.")
-    rf_centre: float = Field(
-        0.5, ge=0.5, le=0.9, description="Above 0.5, a sinc that is cut short after its peak."
-    )
+    rf_centre: float = Field(0.5, ge=0.5, le=0.9, description="Above 0.5, a sinc that is cut short after its peak.")
     water_suppression: bool = Field(False, description="Saturate water before every excitation.")
     dummies: int = Field(20, ge=1, description="Excitations without a readout, at the start.")
-    frames: int = Field(
-        1, ge=1, le=2**16, description="Counted by `repetition`; heartbeats, in a gated scan."
-    )
+    frames: int = Field(1, ge=1, le=2**16, description="Counted by `repetition`; heartbeats, in a gated scan.")
     gating: Gating | None = Field(None, description="Wait for an R wave before each repetition.")
-    mask: bool = Field(
-        False, description="Scan twice: `set` 0 before the contrast agent, and 1 as it arrives."
-    )
+    mask: bool = Field(False, description="Scan twice: `set` 0 before the contrast agent, and 1 as it arrives.")
     rest_s: float = Field(6, ge=_READY_S + 1, description="Between the mask and the contrast scan.")
 
     @property
@@ -141,9 +131,7 @@ class Train:
         self._read, self._adc, self._before_echo_per_m, echo_s = self._readout(matrix, fov_mm)
         self._spoil_per_m = _SPOILER_CYCLES * 1e3 / (voxel_z_mm or settings.thickness_mm)
         after_echo_per_m = self._read.area - self._before_echo_per_m
-        self._prephaser = self._lobe(
-            math.hypot(self._before_echo_per_m, reach_per_m + abs(self._rephase_per_m))
-        )
+        self._prephaser = self._lobe(math.hypot(self._before_echo_per_m, reach_per_m + abs(self._rephase_per_m)))
         self._rewinder = self._lobe(math.hypot(self._read.area, 2 * reach_per_m))
         self._spoiler = self._lobe(after_echo_per_m + reach_per_m + self._spoil_per_m)
         self._preparation = self._water_suppression() if settings.water_suppression else []
@@ -158,9 +146,7 @@ class Train:
         busy_s = sum(block.duration_s for block in self._preparation) + self._excite_s + self._prephase_s
         busy_s += self._te_delay_s + self._longest_step_s + self._spoil_s
         busy_s += lines_per_shot * (self._read_s + self._rewind_s) - self._rewind_s
-        self._tr_delay_s = self._on_raster(
-            self._slack("tr_ms", settings.tr_ms, busy_s * shots_per_tr) / shots_per_tr
-        )
+        self._tr_delay_s = self._on_raster(self._slack("tr_ms", settings.tr_ms, busy_s * shots_per_tr) / shots_per_tr)
         self.shot_s = busy_s + self._tr_delay_s
         self._shots_per_tr = shots_per_tr
 
@@ -171,17 +157,13 @@ class Train:
     def _slack(self, key: str, wanted_ms: float | None, shortest_s: float) -> float:
         if wanted_ms is not None and wanted_ms < shortest_s * 1e3 - 1e-6:
             shortest_ms = math.ceil(shortest_s * 1e5 - 1e-6) / 100
-            raise ChainError(
-                f"sequence.{key}: {wanted_ms:g} is too short; this scanner needs {shortest_ms:g} or more"
-            )
+            raise ChainError(f"sequence.{key}: {wanted_ms:g} is too short; this scanner needs {shortest_ms:g} or more")
         return 0.0 if wanted_ms is None else self._on_raster(wanted_ms / 1e3 - shortest_s, round)
 
     def _require_gradient(self, hz_per_m: float, cause: str) -> None:
         needed, most = hz_per_m / GAMMA_HZ_PER_T * 1e3, self._scanner.max_gradient_mt_per_m
         if needed > most:
-            raise ChainError(
-                f"sequence.{cause} needs a gradient of {needed:.4g} mT/m; the scanner allows {most:g}"
-            )
+            raise ChainError(f"sequence.{cause} needs a gradient of {needed:.4g} mT/m; the scanner allows {most:g}")
 
     def _lobe(self, area_per_m: float) -> Event:
         return pp.make_trapezoid("x", area=area_per_m, system=self._system)
@@ -212,14 +194,10 @@ class Train:
         full = matrix * settings.oversampling
         skipped = min(2 * round(full * (1 - settings.echo_fraction) / 2), full // 2)
         amplitude = 1e3 / (fov_mm * settings.oversampling * dwell_s)
-        self._require_gradient(
-            amplitude, f"dwell_us: {settings.dwell_us:g} with a field of view of {fov_mm:g} mm"
-        )
+        self._require_gradient(amplitude, f"dwell_us: {settings.dwell_us:g} with a field of view of {fov_mm:g} mm")
         flat_s = self._on_raster((full - skipped) * dwell_s)
         rise_s = self._on_raster(amplitude / self._system.max_slew)
-        read = pp.make_trapezoid(
-            "x", amplitude=amplitude, flat_time=flat_s, rise_time=rise_s, system=self._system
-        )
+        read = pp.make_trapezoid("x", amplitude=amplitude, flat_time=flat_s, rise_time=rise_s, system=self._system)
         adc = pp.make_adc(full - skipped, dwell=dwell_s, delay=rise_s, system=self._system)
         before_s = (full // 2 - skipped + 0.5) * dwell_s
         return read, adc, amplitude * (rise_s / 2 + before_s), rise_s + before_s
@@ -252,26 +230,20 @@ class Train:
         rf.phase_offset, adc.phase_offset = phase - 2 * math.pi * rf.freq_offset * rf.center, phase
         step_s = self._on_raster(echo * self._settings.echo_step_ms / 1e3, round)
         yield from self._preparation
-        yield Block(
-            self._excite_s, _along(self._select, view.axes[2]) if self._select else (), rf=rf, view=view
-        )
+        yield Block(self._excite_s, _along(self._select, view.axes[2]) if self._select else (), rf=rf, view=view)
         if self._te_delay_s + step_s:
             yield Block(self._te_delay_s + step_s)
         k_per_m = np.array([0, 0, -self._rephase_per_m])
         for index, line in enumerate(shot.lines):
             direction = np.asarray(line.direction, float)
             start_per_m = np.asarray(line.offset_per_m) - direction * self._before_echo_per_m
-            lobe, duration_s = (
-                (self._rewinder, self._rewind_s) if index else (self._prephaser, self._prephase_s)
-            )
+            lobe, duration_s = (self._rewinder, self._rewind_s) if index else (self._prephaser, self._prephase_s)
             yield self._moving(lobe, duration_s, start_per_m - k_per_m, view)
             gradients = _along(self._read, direction @ view.axes)
             if labels is None:
                 yield Block(self._read_s, gradients, view=view)
             else:
-                yield Block(
-                    self._read_s, gradients, adc=adc, labels=self._set({**labels, **line.labels}), view=view
-                )
+                yield Block(self._read_s, gradients, adc=adc, labels=self._set({**labels, **line.labels}), view=view)
             k_per_m = start_per_m + direction * self._read.area
         # Every shot leaves the same moment behind, which RF spoiling needs.
         yield self._moving(self._spoiler, self._spoil_s, np.array([0, 0, self._spoil_per_m]) - k_per_m, view)
@@ -304,9 +276,7 @@ class Train:
                     for shot in shots:
                         yield from self.shot(shot, echo, labels)
                     if settings.gating and settings.gating.interval_ms and phase < settings.phases - 1:
-                        gap_s = self._slack(
-                            "gating.interval_ms", settings.gating.interval_ms, len(shots) * self.shot_s
-                        )
+                        gap_s = self._slack("gating.interval_ms", settings.gating.interval_ms, len(shots) * self.shot_s)
                         yield from self._idle(dummies, gap_s)
 
     def _idle(self, dummies: Sequence[Shot], duration_s: float) -> Iterator[Block]:

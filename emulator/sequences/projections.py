@@ -39,8 +39,6 @@ class Projections(PlanarSpokes):
             ]
 
         pixel_mm = self.fov_mm / self.matrix
-        yield from Train(self, scanner, matrix=self.matrix, fov_mm=self.fov_mm, voxel_z_mm=4 * pixel_mm).scan(
-            shots_of
-        )
+        yield from Train(self, scanner, matrix=self.matrix, fov_mm=self.fov_mm, voxel_z_mm=4 * pixel_mm).scan(shots_of)
         if self.volume:
             yield from self.volume.blocks(scanner, seed, View(encoding=1))

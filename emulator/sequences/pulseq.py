@@ -86,16 +86,10 @@ def _check_text(file: Path, content: bytes) -> None:
         words = line.split()
         if line.startswith("["):
             section, columns = line.strip(), 0
-        elif (
-            words
-            and not line.startswith("#")
-            and section in ("[BLOCKS]", "[TRAP]", "[ADC]", "[RF]", "[GRADIENTS]")
-        ):
+        elif words and not line.startswith("#") and section in ("[BLOCKS]", "[TRAP]", "[ADC]", "[RF]", "[GRADIENTS]"):
             columns = columns or len(words)
             if len(words) != columns:
-                raise ChainError(
-                    f"{file}:{number}: {len(words)} values, where other lines of {section} have {columns}"
-                )
+                raise ChainError(f"{file}:{number}: {len(words)} values, where other lines of {section} have {columns}")
             for word in words[: -1 if section == "[RF]" else None]:
                 if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word):
                     raise ChainError(f"{file}:{number}: '{word}' in {section} is not a number")

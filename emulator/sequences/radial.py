@@ -63,8 +63,7 @@ class Radial(PlanarSpokes):
     kind: Literal["radial"]
     partitions: Size = Field(1, description="Phase encodings across the slab.")
     schedule: Literal["all", "abc"] = Field(
-        "all",
-        description="`abc`: every frame has the centre of the stack, and its two sides take turns by heartbeat.",
+        "all", description="`abc`: every frame has the centre of the stack, and its two sides take turns by heartbeat."
     )
     interleave_partitions: bool = Field(False, description="Give each partition its own spoke angles.")
 
@@ -75,9 +74,7 @@ class Radial(PlanarSpokes):
         return self
 
     def layouts(self) -> list[Layout]:
-        layout = self.layout(
-            "goldenangle" if self.order == "golden" else "radial", self.partitions, self.thickness_mm
-        )
+        layout = self.layout("goldenangle" if self.order == "golden" else "radial", self.partitions, self.thickness_mm)
         return [layout._replace(centre_partition=self.partitions // 2)]
 
     def blocks(self, scanner: Scanner, seed: int) -> Iterator[Block]:
@@ -103,11 +100,7 @@ class Radial(PlanarSpokes):
 
     def _partitions(self, frame: FrameIndex) -> range:
         side = self.partitions // 3 if self.schedule == "abc" else 0
-        return (
-            range(side, self.partitions)
-            if (frame.repetition + frame.phase) % 2
-            else range(self.partitions - side)
-        )
+        return range(side, self.partitions) if (frame.repetition + frame.phase) % 2 else range(self.partitions - side)
 
 
 class Radial3d(Spokes):
@@ -126,19 +119,13 @@ class Radial3d(Spokes):
         """Each frame is one spiral; frames are staggered in height and turned about z, so that they interleave."""
         index, count = self.interleaf(frame)
         z = (np.arange(self.views) + (spread_order(count)[index] + 0.5) / count) / self.views
-        azimuth = math.sqrt(2 * self.views * math.pi) * np.arcsin(z) + 2 * math.pi * (
-            index * math.sqrt(2) % 1
-        )
+        azimuth = math.sqrt(2 * self.views * math.pi) * np.arcsin(z) + 2 * math.pi * (index * math.sqrt(2) % 1)
         return np.stack([np.cos(azimuth) * np.sqrt(1 - z**2), np.sin(azimuth) * np.sqrt(1 - z**2), z], axis=1)
 
     def blocks(self, scanner: Scanner, seed: int) -> Iterator[Block]:
         def shots_of(frame: FrameIndex) -> list[Shot]:
-            return [
-                Shot([Line(spoke, labels={"LIN": view})]) for view, spoke in enumerate(self.directions(frame))
-            ]
+            return [Shot([Line(spoke, labels={"LIN": view})]) for view, spoke in enumerate(self.directions(frame))]
 
         voxel_mm = self.fov_mm / self.matrix
-        train = Train(
-            self, scanner, matrix=self.matrix, fov_mm=self.fov_mm, voxel_z_mm=voxel_mm, selective=False
-        )
+        train = Train(self, scanner, matrix=self.matrix, fov_mm=self.fov_mm, voxel_z_mm=voxel_mm, selective=False)
         return train.scan(shots_of)

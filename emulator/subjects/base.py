@@ -4,9 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field
 
 from mrdnode.core.standard import Array
 from mrdnode.emulator.physiology import Motion
@@ -47,6 +48,9 @@ class Species:
 BLOOD = Species("blood", 1400, 200)
 MUSCLE = Species("muscle", 1000, 45)
 FAT = Species("lipid", 330, 70, ppm=1.3)
+FatPpm = Annotated[
+    float, Field(description="Where fat resonates. At water's 4.7 it causes no chemical-shift artefact.")
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +69,11 @@ class Lattice:
 
     @property
     def middle(self) -> Array:
-        return np.array(self.shape[::-1]) // 2
+        return np.array([size // 2 for size in self.shape[::-1]])
 
     def offsets(self, cells: Array) -> Array:
         """`[cell, (x, y, z)]` from the middle, of flat indices."""
-        return np.stack(np.unravel_index(cells, self.shape)[::-1], axis=1) - self.middle
+        return np.asarray(np.stack(np.unravel_index(cells, self.shape)[::-1], axis=1) - self.middle)
 
     def positions_mm(self, cells: Array) -> Array:
         return np.asarray(self.centre_mm + self.offsets(cells) @ self.steps_mm)

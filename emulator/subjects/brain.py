@@ -1,19 +1,16 @@
 """A head with water, scalp lipid and three metabolites; and a plain ball."""
 
+from dataclasses import replace
 from typing import Literal
 
 from pydantic import Field
 
 from mrdnode.core.settings import Settings
 from mrdnode.emulator.scanner import WATER_PPM
-from mrdnode.emulator.subjects.base import FAT, Species
+from mrdnode.emulator.subjects.base import FAT, FatPpm, Species
 from mrdnode.emulator.subjects.ellipsoids import Ellipsoids, Part
 
-METABOLITES = (
-    Species("NAA", 1400, 250, 2.01),
-    Species("Cr", 1300, 160, 3.03),
-    Species("Cho", 1150, 220, 3.20),
-)
+METABOLITES = (Species("NAA", 1400, 250, 2.01), Species("Cr", 1300, 160, 3.03), Species("Cho", 1150, 220, 3.20))
 
 _GREY = Species("grey matter", 1300, 95)
 _WHITE = Species("white matter", 830, 70)
@@ -26,54 +23,27 @@ class Brain(Settings):
     kind: Literal["brain"]
     water: float = Field(1, ge=0, description="Scales the water.")
     lipid: float = Field(0.5, ge=0, description="Proton density of the scalp.")
-    metabolites: float = Field(
-        3e-4, ge=0, description="Proton density of NAA in grey matter; Cr and Cho follow."
-    )
+    fat_ppm: FatPpm = FAT.ppm
+    metabolites: float = Field(3e-4, ge=0, description="Proton density of NAA in grey matter; Cr and Cho follow.")
 
     def build(self) -> Ellipsoids:
         def tissue(water: Species, density: float, *metabolites: float) -> dict[Species, float]:
-            amounts = dict(
-                zip(METABOLITES, (self.metabolites * level for level in metabolites), strict=False)
-            )
-            return {
-                species: amount
-                for species, amount in {water: self.water * density, **amounts}.items()
-                if amount
-            }
+            amounts = dict(zip(METABOLITES, (self.metabolites * level for level in metabolites), strict=False))
+            return {species: amount for species, amount in {water: self.water * density, **amounts}.items() if amount}
 
         fluid = tissue(_FLUID, 1.0)
         return Ellipsoids(
             [
-                Part("scalp", (0, 0, 0), (76, 94, 80), {FAT: self.lipid}),
+                Part("scalp", (0, 0, 0), (76, 94, 80), {replace(FAT, ppm=self.fat_ppm): self.lipid}),
                 Part("skull", (0, 0, 0), (71, 89, 75), {}, "scalp"),
                 Part("grey matter", (0, 1, 0), (66, 83, 70), tissue(_GREY, 0.82, 1.0, 0.75, 0.45), "skull"),
-                Part(
-                    "white matter",
-                    (0, 2, 0),
-                    (55, 71, 58),
-                    tissue(_WHITE, 0.7, 0.85, 0.55, 0.55),
-                    "grey matter",
-                ),
+                Part("white matter", (0, 2, 0), (55, 71, 58), tissue(_WHITE, 0.7, 0.85, 0.55, 0.55), "grey matter"),
                 Part("right ventricle", (-13, -4, 0), (7, 26, 22), fluid, "white matter", -12),
                 Part("left ventricle", (12, -6, 0), (6, 21, 20), fluid, "white matter", 14),
                 Part(
-                    "tumour",
-                    (26, 36, 0),
-                    (15, 12, 16),
-                    tissue(_TUMOUR, 0.9, 0.25, 0.5, 1.2),
-                    "white matter",
-                    30,
-                    True,
+                    "tumour", (26, 36, 0), (15, 12, 16), tissue(_TUMOUR, 0.9, 0.25, 0.5, 1.2), "white matter", 30, True
                 ),
-                Part(
-                    "plaque",
-                    (-27, -40, 0),
-                    (7, 7, 9),
-                    tissue(_PLAQUE, 0.8, 0.5, 0.55, 0.6),
-                    "white matter",
-                    0,
-                    True,
-                ),
+                Part("plaque", (-27, -40, 0), (7, 7, 9), tissue(_PLAQUE, 0.8, 0.5, 0.55, 0.6), "white matter", 0, True),
             ]
         )
 

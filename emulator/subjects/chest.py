@@ -1,5 +1,6 @@
 """A chest with a beating heart, breathing, and vessels that a bolus fills."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydantic import Field
 from mrdnode.core.settings import Settings
 from mrdnode.core.standard import Array
 from mrdnode.emulator.physiology import Motion
-from mrdnode.emulator.subjects.base import BLOOD, FAT, MUSCLE, Species
+from mrdnode.emulator.subjects.base import BLOOD, FAT, MUSCLE, FatPpm, Species
 from mrdnode.emulator.subjects.ellipsoids import Ellipsoids, Part
 
 _HEART_MM = np.array([14.0, -32.0, 0.0])
@@ -19,11 +20,10 @@ _INFLOWING_BLOOD = Species("blood", 250, 200)
 
 class Chest(Settings):
     kind: Literal["chest"]
-    bolus: bool = Field(
-        False, description="Inject a contrast agent. Without one, blood is bright as if by inflow."
-    )
+    bolus: bool = Field(False, description="Inject a contrast agent. Without one, blood is bright as if by inflow.")
     chambers: bool = Field(True, description="Whether the ventricles show, or only the vessels.")
     tissue: float = Field(1, ge=0, description="Scales everything but blood.")
+    fat_ppm: FatPpm = FAT.ppm
     heart_motion: float = Field(1, ge=0, le=1, description="Scales the heart's contraction.")
     breathing_motion: float = Field(1, ge=0, le=1, description="Scales the motion of breathing.")
 
@@ -35,18 +35,14 @@ class Chest(Settings):
             length_mm = 26 if within == "pericardium" else 110
             return Part(name, (x, y, 0), (radius, radius, length_mm), blood(*curve), within, region=True)
 
-        muscle, fat, lung = (
-            {MUSCLE: 0.7 * self.tissue},
-            {FAT: 0.45 * self.tissue},
-            {_LUNG: 0.08 * self.tissue},
-        )
+        muscle, lung, fat = {MUSCLE: 0.7 * self.tissue}, {_LUNG: 0.08 * self.tissue}, replace(FAT, ppm=self.fat_ppm)
         parts = [
-            Part("skin", (0, 0, 0), (150, 105, 240), fat),
+            Part("skin", (0, 0, 0), (150, 105, 240), {fat: 0.45 * self.tissue}),
             Part("thorax", (0, 0, 0), (143, 98, 230), muscle, "skin"),
             Part("right lung", (-80, 5, 5), (48, 70, 110), lung, "thorax"),
             Part("left lung", (96, 12, 5), (34, 56, 105), lung, "thorax"),
             Part("spine", (0, 70, 0), (18, 16, 130), {_MARROW: 0.5 * self.tissue}, "thorax"),
-            Part("pericardium", _HEART_MM.tolist(), (44, 47, 64), {FAT: 0.3 * self.tissue}, "thorax"),
+            Part("pericardium", _HEART_MM.tolist(), (44, 47, 64), {fat: 0.3 * self.tissue}, "thorax"),
             Part("myocardium", _HEART_MM.tolist(), (33, 36, 52), muscle, "pericardium"),
             vessel("aorta", 27, 39, 10, "thorax", 2.0, 4.0),
             vessel("vena cava", -15, 25, 7, "thorax", 8.0, 6.0, 1.0),
@@ -73,10 +69,7 @@ class Chest(Settings):
             radii_mm = radii_mm * (1 - squeeze * shrinking)
             # The chest rises from the table, and the diaphragm pulls the heart down.
             stretch, back_mm = np.array([1, 1 + 0.035 * breath, 1]), np.array([0, 105, 0])
-            return (centres_mm - back_mm) * stretch + back_mm - with_heart * [
-                0,
-                0,
-                10 * breath,
-            ], radii_mm * stretch
+            centres_mm = (centres_mm - back_mm) * stretch + back_mm - with_heart * [0, 0, 10 * breath]
+            return centres_mm, radii_mm * stretch
 
         return Ellipsoids(parts, deform if self.heart_motion or self.breathing_motion else None)

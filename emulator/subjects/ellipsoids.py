@@ -39,9 +39,7 @@ class Ellipsoids(Subject):
         self._radii_mm = np.array([part.radii_mm for part in parts], float)
         turns = [(math.cos(turn), math.sin(turn)) for turn in np.radians([part.turn_deg for part in parts])]
         self._axes = np.array([[[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]] for cos, sin in turns])
-        own = {
-            part.name: np.array([part.contents.get(species, 0) for species in self.species]) for part in parts
-        }
+        own = {part.name: np.array([part.contents.get(species, 0) for species in self.species]) for part in parts}
         self._amounts = np.array([own[part.name] - own.get(part.within or "", 0) for part in parts], float)
         widths_mm = np.linalg.norm(self._axes * self._radii_mm[..., None], axis=1)
         self.half_size_mm = (np.abs(self._centres_mm) + widths_mm).max(axis=0) * (1.08 if deform else 1.01)

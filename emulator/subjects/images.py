@@ -26,9 +26,7 @@ class ImageFile(Settings):
     voxel_mm: float = Field(1.5, gt=0, description="Of an `.npy` file, which does not say.")
     t1_ms: float = Field(300, gt=0, description="Of all of it, unless it is blood.")
     t2_ms: float = Field(80, gt=0, description="Of all of it, unless it is blood.")
-    bolus: bool = Field(
-        False, description="Take it for blood, which a bolus fills from the front to the back."
-    )
+    bolus: bool = Field(False, description="Take it for blood, which a bolus fills from the front to the back.")
     transit_s: float = Field(6, ge=0, description="How long the bolus takes to get across.")
 
     def build(self) -> "ImageSubject":
@@ -76,9 +74,7 @@ class ImageSubject(Subject):
             half_sizes[2] = _FLAT_HALF_DEPTH_MM / np.linalg.norm(to_patient[:, 2])
         self.half_size_mm = np.abs(to_patient) @ half_sizes
         self.detail_mm = float(np.linalg.norm(to_patient, axis=0).min())
-        occupied_mm = (np.argwhere(frames.max(axis=0) > 0.1) - np.array(frames.shape[1:]) // 2) @ to_patient[
-            1
-        ]
+        occupied_mm = (np.argwhere(frames.max(axis=0) > 0.1) - np.array(frames.shape[1:]) // 2) @ to_patient[1]
         self._stage_edges_mm = np.quantile(occupied_mm, np.arange(1, self._stages) / self._stages)
 
     def amounts(self, motion: Motion) -> Array:
@@ -93,14 +89,12 @@ class ImageSubject(Subject):
         layers: list[list[tuple[Array, Array]]] = [[] for _ in range(len(self._frames) * self._stages)]
         for cells in np.arange(np.prod(lattice.shape)).reshape(lattice.shape[0], -1):
             positions_mm = lattice.positions_mm(cells)
-            indices = (
-                positions_mm @ self._to_index.T * [1, 1, not self._flat]
-                + np.array(self._frames.shape[1:]) // 2
-            )
+            indices = positions_mm @ self._to_index.T * [1, 1, not self._flat] + np.array(self._frames.shape[1:]) // 2
             stages = np.searchsorted(self._stage_edges_mm, positions_mm[:, 1])
             for number, frame in enumerate(self._frames):
                 values = scipy.ndimage.map_coordinates(frame, indices.T, order=1, mode="grid-constant")
                 for stage in range(self._stages):
                     chosen = (stages == stage) & (values > 0)
                     layers[number * self._stages + stage].append((cells[chosen], values[chosen]))
-        return Sites.of_layers([tuple(map(np.concatenate, zip(*planes, strict=True))) for planes in layers])
+        joined = (map(np.concatenate, zip(*planes, strict=True)) for planes in layers)
+        return Sites.of_layers([(cells, values) for cells, values in joined])

@@ -60,10 +60,7 @@ class VesselTree(Subject):
         # Arteries fill from the trunk outwards, and veins from their tips inwards.
         self.species = [
             *(BLOOD.enhanced(1.5 + _GENERATION_DELAY_S * level) for level in range(count)),
-            *(
-                BLOOD.enhanced(6.5 + _GENERATION_DELAY_S * (count - level), 6.0, 1.2)
-                for level in range(count)
-            ),
+            *(BLOOD.enhanced(6.5 + _GENERATION_DELAY_S * (count - level), 6.0, 1.2) for level in range(count)),
             MUSCLE,
         ]
         kinds = [branch.generation for branch in arteries] + [count + branch.generation for branch in veins]
@@ -87,9 +84,7 @@ class VesselTree(Subject):
         layers = [_tube(branch, lattice) for branch in self._branches]
         # Where branches meet, they share a cell; they do not add up.
         _, which = np.unique(np.concatenate([cells for cells, _ in layers]), return_inverse=True)
-        filled = np.maximum(np.bincount(which, np.concatenate([fractions for _, fractions in layers])), 1)[
-            which
-        ]
+        filled = np.maximum(np.bincount(which, np.concatenate([fractions for _, fractions in layers])), 1)[which]
         ends = np.cumsum([len(cells) for cells, _ in layers])
         layers = [
             (cells, fractions / filled[end - len(cells) : end])
