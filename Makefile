@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LAYERS := chains config core emulator formats gadgets node toolbox
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench docs clean
 
 demo: .venv/ready
 	$(BIN)/mrdnode demo -o build/demo
@@ -14,12 +14,15 @@ lint: .venv/ready build/types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	MYPYPATH=build/types $(BIN)/mypy --strict -p mrdnode
-	MYPYPATH=build/types:benchmarks $(BIN)/mypy --strict benchmarks
+	MYPYPATH=build/types:benchmarks $(BIN)/mypy --strict benchmarks docs
 	PYTHONPATH=build/types $(BIN)/lint-imports --no-cache
 
 bench: .venv/ready
 	$(BIN)/pip install --quiet --editable '.[bench]'
-	for benchmark in benchmarks/bench_*.py; do $(BIN)/python $$benchmark || exit 1; done
+	status=0; for benchmark in benchmarks/bench_*.py; do $(BIN)/python $$benchmark || status=1; done; exit $$status
+
+docs: .venv/ready
+	$(BIN)/python docs/generate.py
 
 clean:
 	rm -rf .venv build *.egg-info

@@ -1,6 +1,7 @@
 """Protocols: everything about one emulated scan, read from YAML."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -85,7 +86,7 @@ def load_protocol(name: str, settings: Mapping[str, Any] | None = None) -> Proto
         (settings or {}).items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))
     ):
         origins[tuple(key.split("."))] = f"--set {key}"
-        _override(values, key.split("."), value)
+        _override(values, key.split("."), deepcopy(value))
         _open_scanner(values, Path(), f"--set {key}")
     for section in values.values():
         if isinstance(section, dict) and isinstance(section.get("kind"), str):

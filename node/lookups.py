@@ -2,18 +2,19 @@
 
 import inspect
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import yaml
+from pydantic_core import to_jsonable_python
 
 from mrdnode.core import Acquisitions, ChainError, DataError, Gadget, Image, Scan, Space, Waveform
 from mrdnode.core.documents import Shelf
 from mrdnode.core.errors import unknown
 from mrdnode.core.gadget import signature_of
-from mrdnode.core.settings import choices
+from mrdnode.core.settings import Settings, choices
 from mrdnode.core.standard import WaveformId
 from mrdnode.formats.sources import Source
 from mrdnode.gadgets.routing import kinds_of
@@ -53,13 +54,16 @@ def show_gadget(name: str, catalogue: Catalogue) -> str:
     gadget = catalogue[name]
     takes, makes = (", ".join(kind.__name__ for kind in kinds) for kinds in signature_of(gadget))
     lines = [f"## {name}", "", _documentation(gadget), "", f"Takes {takes}. Makes {makes}.", ""]
-    for key, field in gadget.model_fields.items():
-        default = (
-            "required" if field.is_required() else f"default {_inline(field.get_default(call_default_factory=True))}"
-        )
-        options = f"; one of {', '.join(words)}" if (words := choices(field.annotation)) else ""
-        lines.append(f"- `{key}` ({default}{options}): {field.description or ''}".rstrip())
-    return "\n".join(lines).rstrip()
+    return "\n".join([*lines, *show_keys(gadget)]).rstrip()
+
+
+def show_keys(model: type[Settings], but: Collection[str] = ()) -> Iterator[str]:
+    for key, field in model.model_fields.items():
+        if key not in but:
+            value = field.get_default(call_default_factory=True)
+            default = "required" if field.is_required() else f"default {_inline(to_jsonable_python(value))}"
+            options = f"; one of {', '.join(words)}" if (words := choices(field.annotation)) else ""
+            yield f"- `{key}` ({default}{options}): {field.description or ''}".rstrip(": ")
 
 
 def _inline(value: Any) -> str:

@@ -1,8 +1,9 @@
 """The Bloch engine: isochromats taken through every pulse and gradient.
 
-A *site* is one species in one cell of a lattice. Each has the same cloud of isochromats, spread evenly over the
-cell, so that gradients spoil and slices have a profile. Free precession is kept as a time and a gradient
-moment, and applied only when a pulse or the receiver needs it.
+A *site* is one kind of spins in one cell of a lattice. Each has the same cloud of isochromats, spread evenly over
+the cell, so that gradients spoil and slices have a profile. A species with a long T2 remembers more gradients than
+one cloud can tell apart, so it is split into several *kinds*, whose clouds interleave along z. Free precession is
+kept as a time and a gradient moment, and applied only when a pulse or the receiver needs it.
 """
 
 import math
@@ -27,6 +28,8 @@ _MOST_ISOCHROMATS = 100_000_000
 _SLICE_CLOUD = 191
 _VOLUME_CLOUD = 37
 _SITES_AT_ONCE = 4096
+_T2_PER_KIND_MS = 150
+_MOST_KINDS = 8
 
 
 class BlochEngine:
@@ -36,6 +39,11 @@ class BlochEngine:
         timeline = setup.timeline(setup.new_physiology())
         self._cloud_mm = choose_cloud(timeline, self._lattice.spacing_mm, count, count == _SLICE_CLOUD)
         cloud = len(self._cloud_mm)
+        splits = [int(np.clip(species.t2_ms // _T2_PER_KIND_MS, 1, _MOST_KINDS)) for species in setup.subject.species]
+        self._species_of_kind = np.repeat(np.arange(len(splits)), splits)
+        self._share_of_kind = 1 / np.repeat(splits, splits)
+        depths = np.concatenate([(np.arange(split) + 0.5) / split - 0.5 for split in splits])
+        self._shift_of_kind_mm = np.outer(depths / cloud, [0, 0, self._lattice.spacing_mm[2]])
         states = [Motion(phase, breath) for phase in np.arange(8) / 8 for breath in (0, 0.5, 1)]
         self._keys = np.unique(
             np.concatenate([self._contents(state)[0] for state in states[: None if self._varies else 1]])
@@ -45,10 +53,12 @@ class BlochEngine:
                 f"the bloch engine would need {len(self._keys) * cloud:.2g} isochromats; "
                 "use a smaller matrix or subject, or --set engine=fast"
             )
-        cells, self._species = np.divmod(self._keys, len(setup.subject.species))
+        cells, self._kinds = np.divmod(self._keys, len(depths))
+        self._species = self._species_of_kind[self._kinds]
         self._offsets = self._lattice.offsets(cells)
         self._origin_mm = (self._lattice.centre_mm - setup.centre_mm) @ setup.axes.T
         self._positions_mm = self._origin_mm + self._offsets * self._lattice.spacing_mm
+        self._positions_mm += self._shift_of_kind_mm[self._kinds]
         self._sensitivities = setup.coils.sensitivities(self._lattice.positions_mm(cells))
         self._transverse = np.zeros((len(cells), cloud), np.complex64)
         self._longitudinal = np.ones((len(cells), cloud), np.float32)
@@ -63,12 +73,13 @@ class BlochEngine:
         return subject.moves or not np.array_equal(subject.amounts(Motion()), subject.amounts(Motion(0.4)))
 
     def _contents(self, motion: Motion) -> tuple[Array, Array]:
-        """The sites that hold spins, as `cell × species count + species`, and their proton densities."""
+        """The sites that hold spins, as `cell × number of kinds + kind`, and their proton densities."""
         subject = self._setup.subject
-        sites, amounts = subject.sites(self._lattice, motion), subject.amounts(motion)
-        entries, species = np.nonzero(amounts[sites.layers])
-        keys, which = np.unique(sites.cells[entries] * amounts.shape[1] + species, return_inverse=True)
-        densities = np.bincount(which, sites.fractions[entries] * amounts[sites.layers[entries], species])
+        sites = subject.sites(self._lattice, motion)
+        amounts = subject.amounts(motion)[:, self._species_of_kind] * self._share_of_kind
+        entries, kinds = np.nonzero(amounts[sites.layers])
+        keys, which = np.unique(sites.cells[entries] * amounts.shape[1] + kinds, return_inverse=True)
+        densities = np.bincount(which, sites.fractions[entries] * amounts[sites.layers[entries], kinds])
         present = np.abs(densities) > 1e-9
         return keys[present], densities[present]
 
@@ -102,7 +113,7 @@ class BlochEngine:
     def _propagators_of(self, pulse: Pulse) -> tuple[Array, Array]:
         """Each site's group, and `[group, 3, 4, isochromat]`. Sites that the pulse cannot tell apart share a group."""
         felt = np.abs(pulse.gradient_hz_per_mm).max(axis=0) > 1e-6
-        traits = np.column_stack([self._species, self._offsets[:, felt]])
+        traits = np.column_stack([self._kinds, self._offsets[:, felt]])
         _, first, groups = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         positions_mm = (self._positions_mm[first, None] + self._cloud_mm).reshape(-1, 3)
         species = np.repeat(self._species[first], len(self._cloud_mm))
@@ -131,6 +142,7 @@ class BlochEngine:
         setup, lattice = self._setup, self._lattice
         k_per_mm = path_per_m / 1e3 - np.outer(elapsed_s + self._shim_lag_s, self._shim_hz_per_mm)
         evolution = np.exp(np.outer(2j * np.pi * setup.offsets_hz - self._rates_hz(readout.echo_s)[:, 1], elapsed_s))
+        evolution = evolution[self._species_of_kind] * np.exp(-2j * np.pi * self._shift_of_kind_mm @ k_per_mm.T)
         in_cloud = (np.exp(-2j * np.pi * self._cloud_mm @ k_per_mm.T) / len(self._cloud_mm)).astype(np.complex64)
         x, y, z = [
             np.exp(-2j * np.pi * np.outer(origin + (np.arange(size) - size // 2) * spacing, k)).astype(np.complex64)
@@ -147,7 +159,7 @@ class BlochEngine:
             part = slice(start, start + _SITES_AT_ONCE)
             signals = self._transverse[part] @ in_cloud
             indices = self._offsets[part] + lattice.middle
-            _encode(signals, indices, self._species[part], densities[part], x, y, z, evolution.astype(np.complex64))
+            _encode(signals, indices, self._kinds[part], densities[part], x, y, z, evolution.astype(np.complex64))
             data += self._sensitivities[part].T @ signals
             at_echo[part] = signals[:, readout.centre]
         gain = setup.gain_per_mm3(readout) * np.prod(lattice.spacing_mm)
@@ -216,10 +228,10 @@ def _precess_and_rotate(
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _encode(
-    signals: Array, indices: Array, species: Array, densities: Array, x: Array, y: Array, z: Array, evolution: Array
+    signals: Array, indices: Array, kinds: Array, densities: Array, x: Array, y: Array, z: Array, evolution: Array
 ) -> None:
     for site in range(len(signals)):
         of_x, of_y, of_z = x[indices[site, 0]], y[indices[site, 1]], z[indices[site, 2]]
-        of_species, density = evolution[species[site]], np.complex64(densities[site])
+        of_kind, density = evolution[kinds[site]], np.complex64(densities[site])
         for sample in range(signals.shape[1]):
-            signals[site, sample] *= of_x[sample] * of_y[sample] * of_z[sample] * of_species[sample] * density
+            signals[site, sample] *= of_x[sample] * of_y[sample] * of_z[sample] * of_kind[sample] * density

@@ -43,7 +43,7 @@ class Ellipsoids(Subject):
         self._amounts = np.array([own[part.name] - own.get(part.within or "", 0) for part in parts], float)
         widths_mm = np.linalg.norm(self._axes * self._radii_mm[..., None], axis=1)
         self.half_size_mm = (np.abs(self._centres_mm) + widths_mm).max(axis=0) * (1.08 if deform else 1.01)
-        self.detail_mm = float(max(self._radii_mm.min(), 3))
+        self.detail_mm = float(min(max(self._radii_mm.min(), 3), self._radii_mm.max() / 8))
 
     def amounts(self, motion: Motion) -> Array:
         return self._amounts
