@@ -1,0 +1,45 @@
+"""Timing and reporting. Import this first: it sets BLAS to one thread, as the command line does."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+MRDNODE = str(Path(sys.executable).with_name("mrdnode"))
+DATA = Path(os.environ.get("MRDNODE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+_missed: list[str] = []
+
+
+def seconds(work: Callable[[], object], repeats: int = 7) -> float:
+    """The best of `repeats` runs, after one that warms up."""
+    times_s = []
+    for _ in range(repeats + 1):
+        start_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - start_s)
+    return min(times_s[1:])
+
+
+def heading(title: str) -> None:
+    print(f"\n{title} ({THREADS} threads)")
+
+
+def row(name: str, text: str) -> None:
+    print(f"  {name:56} {text}", flush=True)
+
+
+def target(name: str, value: float, *, at_least: float | None = None, at_most: float | None = None) -> None:
+    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+    bound = f"≥ {at_least:g}" if at_least is not None else f"≤ {at_most:g}"
+    row(name, f"{value:<8.3g} target {bound}: {'met' if met else 'MISSED'}")
+    if not met:
+        _missed.append(name)
+
+
+def finish() -> None:
+    sys.exit(f"missed: {'; '.join(_missed)}" if _missed else 0)

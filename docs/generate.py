@@ -1,0 +1,48 @@
+"""Writes the reference pages that come from the code. Run by `make docs`; a test keeps them current."""
+
+from pathlib import Path
+from typing import Any, get_args
+
+from mrdnode.core.settings import Settings
+from mrdnode.emulator.protocol import Protocol
+from mrdnode.emulator.sequences.gradient_echo import Gating, GradientEcho
+from mrdnode.gadgets import MODULES
+from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.lookups import show_gadget, show_keys
+
+
+def gadgets() -> list[str]:
+    return ["# Gadgets", *(show_gadget(name, Catalogue()) for name in MODULES)]
+
+
+def protocol_keys() -> list[str]:
+    def section(title: str, model: type[Settings], but: Any = ()) -> str:
+        return "\n".join([f"## {title}", "", *show_keys(model, {"kind", "description", *but})])
+
+    nested: dict[str, list[type[Settings]]] = {
+        name: list(get_args(field.annotation)) or [field.annotation]  # type: ignore[list-item]
+        for name, field in Protocol.model_fields.items()
+        if field.is_required() or isinstance(field.default, Settings)
+    }
+    parts = ["# Protocol keys", section("top level", Protocol, nested)]
+    parts += [section("sequence, every kind but pulseq", GradientEcho), section("sequence.gating", Gating)]
+    for name, models in nested.items():
+        for model in models:
+            kind = f", kind {get_args(model.model_fields['kind'].annotation)[0]}" if len(models) > 1 else ""
+            common = GradientEcho.model_fields if issubclass(model, GradientEcho) else {}
+            same = [key for key, field in common.items() if repr(model.model_fields[key]) == repr(field)]
+            parts.append(section(name + kind, model, same))
+    return parts
+
+
+def pages() -> dict[Path, str]:
+    made = {"gadgets.md": gadgets(), "protocol-keys.md": protocol_keys()}
+    return {
+        Path(__file__).with_name(name): "\n\n".join([title, "Made from the code by `make docs`.", *parts]) + "\n"
+        for name, (title, *parts) in made.items()
+    }
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text)

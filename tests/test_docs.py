@@ -1,0 +1,62 @@
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mrdnode.core.chain import CHAINS
+from mrdnode.node import reconstruct
+from support import phantoms
+from support.commands import mrdnode
+from support.scans import cartesian_scan, pixels, trajectory_scan
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_generated_pages_are_current():
+    for path, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
+        assert path.read_text() == text, "run make docs"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_stock_chain_is_in_the_manual():
+    assert [name for name in CHAINS.names() if f"`{name}`" not in (ROOT / "docs" / "chains.md").read_text()] == []
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/emulator.md"])
+def test_the_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = [line for block in examples(page, "sh") for line in block.splitlines() if line.startswith("mrdnode")]
+    assert lines
+    for line in lines:
+        mrdnode(*shlex.split(line, comments=True)[1:])
+
+
+def test_the_python_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cartesian_scan().save(tmp_path / "raw.h5")
+    exec(examples("docs/commands.md", "python")[0], {})
+    assert capsys.readouterr().out.startswith("0 (1, 1, 24, 32)")
+
+
+def test_the_chain_and_gadget_examples(tmp_path):
+    (tmp_path / "frames.yaml").write_text(examples("docs/chains.md", "yaml")[0])
+    assert (
+        len(trajectory_scan(phantoms.spokes(np.arange(68.0), 32), (16, 16)).reconstruct(tmp_path / "frames.yaml")) == 2
+    )
+    (tmp_path / "gamma.py").write_text(examples("docs/chains.md", "python")[0])
+    (tmp_path / "gamma.yaml").write_text("steps: [include: cartesian, gamma]")
+    result = reconstruct(cartesian_scan().save(tmp_path / "raw"), tmp_path / "gamma.yaml", gadget_folders=[tmp_path])
+    assert phantoms.error(pixels(result) ** 2, phantoms.picture((24, 32), 2)) < 1e-5
