@@ -5,3 +5,4 @@ steps:
   - compress_coils
   - composite
   - hypr
+  - mip

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import Field
 
@@ -55,11 +55,24 @@ class _Draft:
     values: dict[str, Any] = field(default_factory=dict)
     origins: dict[str | int, str] = field(default_factory=dict)
 
+    def assign(self, key: str, value: Any, where: str, folder: Path | None) -> None:
+        """A path counts from `folder`. A chain without a folder came from a client, and may name no file."""
+        declared = self.gadget.model_fields.get(key)
+        if declared and value is not None and _holds_path(declared.annotation):
+            if folder is None:
+                raise ChainError(f"{where}: {self.name}.{key} names a file, which a chain sent to a server may not")
+            value = folder / value if isinstance(value, str) else value
+        self.values[key], self.origins[key] = value, where
+
     def build(self) -> Step:
         def where(location: Location) -> str:
             return self.origins.get(location[0], self.where) if location else self.where
 
         return Step(self.name, validate(self.gadget, self.values, where, (self.name,)), self.where, self.gadget_name)
+
+
+def _holds_path(annotation: Any) -> bool:
+    return annotation is Path or any(map(_holds_path, get_args(annotation)))
 
 
 def load_chain(
@@ -68,7 +81,7 @@ def load_chain(
     """Build a chain. Includes are looked for in `folder`; without one, only stock chains can be included."""
     drafts = _drafts(document, catalogue, folder, (document.name,))
     for key, value in (settings or {}).items():
-        _override(drafts, key, value, f"--set {key}")
+        _override(drafts, key, value, f"--set {key}", Path())
     steps = [draft.build() for draft in drafts]
     _check_flow(steps, catalogue)
     return Chain(Path(document.name).stem, document.value.get("description", ""), steps)
@@ -94,10 +107,11 @@ def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail
         if not isinstance(values, dict | None):
             raise document.error(at, f"{name}: parameters are 'key: value' pairs, not {values!r}")
         values = dict(values or {})
-        origins: dict[str | int, str] = {key: document.where((*at, name, key)) for key in values}
-        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at), values, origins))
+        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at)))
+        for key, value in values.items():
+            drafts[-1].assign(key, value, document.where((*at, name, key)), folder)
     for key, value in file.set.items():
-        _override(drafts, key, value, document.where(("set", key)))
+        _override(drafts, key, value, document.where(("set", key)), folder)
     return drafts
 
 
@@ -117,7 +131,7 @@ def _included(
     return _drafts(document, catalogue, path.parent if path else None, (*trail, identity))
 
 
-def _override(drafts: Sequence[_Draft], setting: str, value: Any, where: str) -> None:
+def _override(drafts: Sequence[_Draft], setting: str, value: Any, where: str, folder: Path | None) -> None:
     name, dot, key = setting.partition(".")
     if not dot:
         raise ChainError(f"{where}: name the step and its key, as STEP.KEY")
@@ -126,8 +140,7 @@ def _override(drafts: Sequence[_Draft], setting: str, value: Any, where: str) ->
         raise ChainError(f"{where}: {unknown('step', name, {draft.name for draft in drafts})}")
     if len(matches) > 1:
         raise ChainError(f"{where}: {len(matches)} steps are called '{name}'; rename one with 'as: NAME'")
-    matches[0].values[key] = value
-    matches[0].origins[key] = where
+    matches[0].assign(key, value, where, folder)
 
 
 def _check_flow(steps: Sequence[Step], catalogue: Catalogue) -> None:
@@ -147,6 +160,8 @@ def _check_flow(steps: Sequence[Step], catalogue: Catalogue) -> None:
         for made in makes:
             # A gadget that takes and makes the same type hands on whichever kinds of it came in.
             kinds = [kind for kind in taken if issubclass(kind, made)] if made in takes else [made]
+            if not kinds and not all(issubclass(kind, makes) for kind in taken):
+                kinds = [made]  # Unless it turns something else into that type.
             makers.update(dict.fromkeys(kinds, step))
     for kind, maker in makers.items():
         if maker and (issubclass(kind, Frame) or not issubclass(kind, Acquisitions | Waveform | Image | Text)):

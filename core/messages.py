@@ -163,11 +163,13 @@ class Frame(Acquisitions):
 
 @dataclass(frozen=True, eq=False)
 class FrameSeries(Message):
-    """Frames of one anatomy that share a composite `[z, y, x]`, once a gadget has made it."""
+    """Frames of one anatomy that share a composite, once a gadget has made it."""
 
     frames: Sequence[Frame]
-    composite: Array | None = None
-    coil_maps: Array | None = None  # [coil, z, y, x]
+    composite: Array | None = None  # [coil, z, y, x]
+    background: float = 0  # the magnitude up to which the composite counts as empty
+    shown: Array | None = None  # [z, y, x], the pixels that editing left
+    wanted: slice = field(default_factory=lambda: slice(None))  # the frames to reconstruct; the rest only help
 
     def all_views(self) -> Frame:
         return Frame.join(self.frames)

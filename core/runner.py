@@ -20,10 +20,11 @@ _WIND_DOWN_S = 1.0
 
 
 def run_chain(
-    chain: Chain, header: Any, messages: Iterable[Message], queue_bytes: int = QUEUE_BYTES
+    chain: Chain, header: Any, messages: Iterable[Message], queue_bytes: int = QUEUE_BYTES, *, live: bool = True
 ) -> Generator[Image | Text, None, None]:
     """Yield images and notes as they are made. Closing the generator gives the scan up."""
     run = _Run(chain, header, queue_bytes)
+    run.scan.live = live
     outlet = Outlet(chain)
     try:
         run.start(messages)

@@ -63,6 +63,7 @@ class Scan:
 
     def __init__(self, header: Any, report: Callable[[Level, str], None] = lambda level, text: None) -> None:
         self.header = header
+        self.live = True  # False for a file, where nobody waits for each image.
         self._report = report
         self._said: set[str] = set()
         self._lock = threading.Lock()

@@ -18,6 +18,8 @@ _LARGEST_MATRIX = 1024
 def infer_layout(survey: Survey, fov_mm: Sequence[float] | None, note: Callable[[str], None]) -> Layout:
     first = survey.examples[0]
     step_per_m = float(np.linalg.norm(np.diff(first.k_per_m, axis=0), axis=1).max(initial=0))
+    if _repeats(survey.examples, step_per_m):
+        note("one image covers k-space several times; to keep echoes or frames apart, label them with ECO or REP")
     if fov_mm is None:
         fov_mm = (_USUAL_FOV_MM,) * 3
         note(f"the file defines no FOV; {_USUAL_FOV_MM:g} mm is assumed")
@@ -44,11 +46,18 @@ def infer_layout(survey: Survey, fov_mm: Sequence[float] | None, note: Callable[
         or centres[1] is None
         or not all(_even_as_labelled(each, step_per_m) for each in survey.examples)
     ):
-        note("the lines are Cartesian, but their labels do not match the gradients; the trajectory places them")
+        note("the lines are Cartesian, but no labels match their gradients; the trajectory places them")
         return Layout("other", recon, recon)
     samples = 2 * max(first.centre, len(first.k_per_m) - 1 - first.centre)
     encoded = Space((*recon.shape[:2], samples), (*recon.fov_mm[:2], 1e3 / step_per_m))
     return Layout("cartesian", encoded, recon, recon.shape[1], centres[0], centres[1])
+
+
+def _repeats(readouts: Sequence[Readout], step_per_m: float) -> bool:
+    """Whether there are at least two readouts for each path through k-space, in either direction."""
+    ends = np.round(np.array([each.k_per_m[[0, -1]] for each in readouts]) / (step_per_m or 1) * [0.25, 2, 2] + 0.25)
+    paths = {(each.labels.get("AVG"), *sorted(map(tuple, pair))) for each, pair in zip(readouts, ends, strict=True)}
+    return 2 * len(paths) <= len(readouts)
 
 
 def _are_spokes(readouts: Sequence[Readout], step_per_m: float) -> bool:

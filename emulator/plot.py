@@ -23,9 +23,7 @@ def plot_protocol(setup: Setup, title: str, path: Path) -> None:
     _draw_diagram(_first_repetitions(setup), axes)
     _draw_trajectory(setup, axes["k"])
     _draw_physiology(setup, axes["ecg"], axes["breath"])
-    figure.savefig(
-        path, format="png" if path.suffix.lower() not in (".pdf", ".svg") else path.suffix[1:].lower(), dpi=100
-    )
+    figure.savefig(path, dpi=100)
 
 
 def _first_repetitions(setup: Setup) -> list[Played]:

@@ -17,7 +17,22 @@ def repair_values(header: Any) -> Iterator[str]:
         for (name, space), other in zip(spaces.items(), reversed(spaces.values()), strict=True):
             for axis in "xyz":
                 yield from _fill_axis(name, space, other, axis)
+        yield from _slices_out_of_matrix(encoding)
     yield from _repair_frequency(header)
+
+
+def _slices_out_of_matrix(encoding: Any) -> Iterator[str]:
+    slices, partitions = encoding.encodingLimits.slice, encoding.encodingLimits.kspace_encoding_step_2
+    if (
+        slices
+        and slices.maximum
+        and not (partitions and partitions.maximum)
+        and encoding.trajectory.value == "cartesian"
+    ):
+        for space in (encoding.encodedSpace, encoding.reconSpace):
+            if space.matrixSize.z == slices.maximum + 1:
+                space.fieldOfView_mm.z, space.matrixSize.z = space.fieldOfView_mm.z / space.matrixSize.z, 1
+                yield "matrixSize.z counted the slices, and was set to 1"
 
 
 def _metres_to_mm(fov: Any) -> Iterator[str]:

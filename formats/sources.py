@@ -35,6 +35,7 @@ class Source:
     messages: Iterator[Message]
     config: ConfigName | ConfigText | None = None
     fraction_read: Callable[[], float | None] = lambda: None
+    live: bool = True  # Someone may be waiting for each image; not so with a file.
 
     def header(self) -> tuple[Any, str | None]:
         """The repaired `ismrmrdHeader`, and a warning if it needed repair."""
@@ -107,7 +108,9 @@ def _hdf5_source(file: h5py.File, name: str, group: str | None) -> Source:
         xml = reader.xml
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(f"{name} is a damaged HDF5 file: {error}") from error
-    return Source(name, xml, iter(reader), fraction_read=lambda: reader.readouts_read / max(reader.readouts, 1))
+    return Source(
+        name, xml, iter(reader), fraction_read=lambda: reader.readouts_read / max(reader.readouts, 1), live=False
+    )
 
 
 def _sniffed_stream(stream: Any, name: str, size: int | None) -> Source:
@@ -126,4 +129,5 @@ def _sniffed_stream(stream: Any, name: str, size: int | None) -> Source:
     decoder = Decoder(lambda buffer: unread.readinto(buffer) or read_into(buffer), name)
     source = stream_source(decoder, name)
     source.fraction_read = lambda: decoder.bytes_read / size if size else None
+    source.live = size is None
     return source

@@ -16,6 +16,10 @@ MODULES = {
     "grid": "gridding",
     "combine_coils": "coils",
     "gating_sort": "gating",
-    "composite": "hypr",
+    "pool_beats": "gating",
+    "earlier_mask": "subtraction",
+    "subtract_mask": "subtraction",
+    "composite": "composite",
     "hypr": "hypr",
+    "mip": "projections",
 }

@@ -49,7 +49,14 @@ def _positions(frame: Frame, axis: int, encoding: Encoding, scan: Scan) -> tuple
     steps, size = frame.idx[_STEPS[axis]].astype(int), encoding.encoded.shape[axis]
     if axis == 0 and encoding.recon.shape[0] == 1 and np.ptp(steps) == 0:
         return np.zeros_like(steps), 1
-    offsets = steps - encoding.limits[_STEPS[axis]].centre_or(size // 2)
+    limit = encoding.limits[_STEPS[axis]]
+    centre = limit.centre_or(size // 2)
+    if limit.centre != centre and size // 2 < np.ptp(steps) < size - 1 - size // 16:
+        brightest = int(np.bincount(steps, np.abs(frame.data).max(axis=(1, 2)) ** 2).argmax())
+        if abs(brightest - centre) > 1:
+            scan.warn(f"the header gives no centre for {_STEPS[axis]}; the strongest line is taken for it")
+            centre = brightest
+    offsets = steps - centre
     indices = offsets + size // 2
     if indices.min() >= 0 and indices.max() < size:
         return indices, size
@@ -99,7 +106,10 @@ class Fft(Gadget):
             # The recon voxel sets the extent of k-space, and the encoded field of view its spacing.
             shape = [max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)]
             if any(wanted < 0.75 * held for wanted, held in zip(shape, kspace.data.shape[1:], strict=True)):
-                scan.warn("the recon space has much larger voxels than were encoded, so outer k-space is left out")
+                scan.warn(
+                    "the recon space has much larger voxels than were encoded, so outer k-space is left out; "
+                    "if the image is squashed, encodedSpace is oversampled in its matrix but not its field of view"
+                )
             images = to_image(resize_centred(kspace.data, shape), (1, 2, 3))
             images *= math.sqrt(math.prod(shape) / kspace.data[0].size)
             yield Image.from_readouts(resize_centred(images, recon.shape), kspace.headers, recon)

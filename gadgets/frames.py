@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -11,6 +11,7 @@ from pydantic import Field
 from mrdnode.core import Encoding, Flag, Frame, Gadget, Readouts, Scan
 
 _ENDINGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
+_SAME_POSITION_MM = 2.0
 _LEAST_COVERAGE = 0.7  # Elliptical 3D scans have π/4 of the lines.
 
 
@@ -44,12 +45,13 @@ class _Gathering:
     count: int = 0
     flagged: bool = False
     sent: bool = False
-    reopened: bool = False
+    open_ended: bool = False  # The header's limits have proved too small.
 
     def __post_init__(self) -> None:
         sizes = {counter: limit.size for counter, limit in self.encoding.limits.items()}
         self.steps = [sizes["kspace_encode_step_1"], sizes["kspace_encode_step_2"]]
         self.averages, self.segments = sizes["average"], 1 if self.cartesian else sizes["segment"]
+        self.last_average, self.last_segment = (self.encoding.limits[name].maximum for name in ("average", "segment"))
         self.dynamic = sizes["repetition"] * sizes["phase"] > 1 or self.repetition > 0
         if self.cartesian:
             matrix = self.encoding.encoded.shape[1::-1]
@@ -62,9 +64,9 @@ class _Gathering:
             self.blocks.append(block[first : last + 1] if last - first < len(self.rows) else block[np.array(self.rows)])
             self.rows = []
 
-    def send(self) -> Frame:
+    def send(self) -> Self:
         self.sent = True
-        return Frame.join(self.blocks)
+        return self
 
     @property
     def full(self) -> bool:
@@ -97,7 +99,26 @@ class Frames(Gadget):
     )
 
     def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
-        return _by_counters(blocks, scan) if self.views is None else _by_number(blocks, scan, self.views)
+        if self.views is not None:
+            yield from _by_number(blocks, scan, self.views)
+            return
+        complete = _by_counters(blocks, scan)
+        for gathering in complete if scan.live else _settled(complete):
+            frame = Frame.join(gathering.blocks)
+            if np.ptp(frame.headers["position"], axis=0).max() > _SAME_POSITION_MM:
+                scan.warn("readouts with the same counters differ in position, but make one image; is idx.slice set?")
+            yield frame
+
+
+def _settled(complete: Iterator[_Gathering]) -> Iterator[_Gathering]:
+    """Hold frames back until a later repetition is complete, in case the header's limits closed them too early."""
+    held: dict[_Gathering, None] = {}
+    for gathering in complete:
+        while held and (oldest := next(iter(held))).repetition != gathering.repetition and oldest.sent:
+            del held[oldest]
+            yield oldest
+        held[gathering] = None
+    yield from held
 
 
 def _series_of(block: Readouts) -> list[_Series]:
@@ -105,7 +126,7 @@ def _series_of(block: Readouts) -> list[_Series]:
     return [_Series(block.encoding_number, *values) for values in zip(*counters, strict=True)]
 
 
-def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
+def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[_Gathering]:
     gatherings: dict[_Series, dict[int, _Gathering]] = {}
     retired: dict[_Series, int] = {}
     for block in blocks:
@@ -134,17 +155,16 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
                 encoding = scan.encoding(series.encoding)
                 frame = repetitions[repetition] = _Gathering(encoding, cartesian, repetition)
             elif frame.sent:
-                scan.warn(
-                    "more readouts came for an image that the header's limits or a flag had marked complete; "
-                    "it is sent again with all of them, so use the later one"
-                )
-                frame.sent, frame.reopened = False, True
+                again = "; it is sent again with all of them, so use the later one" if scan.live else ""
+                scan.warn(f"more readouts came for an image that the header's limits or a flag had closed{again}")
+                frame.sent, frame.open_ended = False, True
             frame.rows.append(row)
             frame.lines.add(line)
             frame.count += 1
+            frame.open_ended |= line.average > frame.last_average or line.segment > frame.last_segment
             frame.flagged = flagged
             touched.add(frame)
-            if not frame.reopened and (frame.full or (flagged and frame.plausibly_whole)):
+            if not frame.open_ended and (frame.full or (flagged and frame.plausibly_whole)):
                 frame.collect(block)
                 yield frame.send()
         for frame in touched:

@@ -1,10 +1,14 @@
 """Non-Cartesian readouts to coil images."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from mrdnode.core import Acquisitions, DataError, Frame, Gadget, Image, Scan
 from mrdnode.core.standard import Array
 from mrdnode.toolbox.gridding import Gridder
+from mrdnode.toolbox.spokes import as_spokes
+from mrdnode.toolbox.views import Views
 
 
 class Grid(Gadget):
@@ -15,6 +19,8 @@ class Grid(Gadget):
         for frame in frames:
             recon = scan.encoding(frame.encoding_number).recon
             trajectory = trajectory_of(frame, scan)
+            if len(frame) == 1 and frame.idx["repetition"][0] == 1 and as_spokes(trajectory):
+                scan.warn("each repetition is a single spoke; gather them with --set frames.views=N")
             if gridder is None or not gridder.fits(trajectory, recon.shape):
                 gridder = Gridder(trajectory, recon.shape)
             yield Image.from_readouts(gridder(frame.data), frame.headers, recon)
@@ -26,3 +32,13 @@ def trajectory_of(block: Acquisitions, scan: Scan) -> Array:
     if block.trajectory is None or block.trajectory.shape[2] != dimensions:
         raise DataError(f"it has no {dimensions}D trajectory; put 'trajectory_units' before this step")
     return block.trajectory
+
+
+def views_of(block: Acquisitions, scan: Scan) -> Views:
+    return Views(trajectory_of(block, scan), block.data)
+
+
+def frames_as_views(frames: Sequence[Frame], scan: Scan) -> list[Views]:
+    """All with the same number of samples."""
+    joined, ends = views_of(Frame.join(frames), scan), np.cumsum([len(frame) for frame in frames])[:-1]
+    return list(map(Views, np.split(joined.trajectory, ends), np.split(joined.data, ends)))

@@ -1,46 +1,82 @@
-"""Composites, and the frames that they constrain."""
+"""Frames that a composite constrains."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Literal, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, model_validator
 
 from mrdnode.core import DataError, FrameSeries, Gadget, Image, Scan
-from mrdnode.gadgets.gridding import trajectory_of
+from mrdnode.core.standard import Array
+from mrdnode.gadgets.gridding import frames_as_views
 from mrdnode.toolbox import hypr
-from mrdnode.toolbox.coils import divided, root_sum_of_squares
-from mrdnode.toolbox.gridding import Gridder
-from mrdnode.toolbox.spokes import as_spokes
-
-
-class Composite(Gadget):
-    """Reconstruct one low-noise image per cardiac phase from the views of every heartbeat."""
-
-    threshold: float = Field(0.05, ge=0, lt=1, description="Zero pixels below this fraction of the peak.")
-
-    def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[FrameSeries]:
-        for series in all_series:
-            views = series.all_views()
-            coil_images = Gridder(trajectory_of(views, scan), scan.encoding(views.encoding_number).recon.shape)(
-                views.data
-            )
-            image = root_sum_of_squares(coil_images)
-            composite = hypr.suppress_background(image, self.threshold)
-            yield replace(series, composite=composite, coil_maps=divided(coil_images, image))
+from mrdnode.toolbox.composite import Composite
+from mrdnode.toolbox.iterative_hypr import iterative
+from mrdnode.toolbox.stack import Stack, is_stack
+from mrdnode.toolbox.threads import in_parallel
+from mrdnode.toolbox.views import Views, resample
 
 
 class Hypr(Gadget):
-    """Weight the composite by each frame's own views."""
+    """Weight the composite by each frame's own views: in 2D, in 3D through Radon planes, or in a stack of stars."""
 
-    guard: float = Field(0.02, gt=0, lt=1, description="Never divide by less than this fraction of a profile's peak.")
+    variant: Literal["iterative", "original", "wright-huang", "local"] = Field(
+        "iterative", description="`local` is HYPR LR, which also stands in for `iterative` where views are not spokes."
+    )
+    iterations: int = Field(10, ge=1, le=200, description="Of `iterative`, in each of its two rounds.")
+    blur_px: float = Field(12, gt=0, description="Of `local`: the full width at half height of its low-pass filter.")
+    complex: bool = Field(False, description="Of `local`: emit complex images, whose phase is against the composite.")
+    guard: float = Field(0.05, gt=0, lt=1, description="Never divide by less than this fraction of a profile's peak.")
+    order: Literal["auto", "z-first", "hypr-first"] = Field(
+        "auto",
+        description="In a stack of stars. `auto` transforms along z first, unless the partitions are interleaved.",
+    )
+
+    @model_validator(mode="after")
+    def _complex_is_local(self) -> Self:
+        if self.complex and self.variant != "local":
+            raise ValueError("complex needs variant: local")
+        return self
 
     def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[Image]:
         for series in all_series:
-            if series.composite is None or series.coil_maps is None:
+            if series.composite is None:
                 raise DataError("the frames have no composite; put 'composite' before this step")
-            for frame in series.frames:
-                spokes = as_spokes(trajectory_of(frame, scan))
-                if spokes is None or not spokes.evenly_sampled:
-                    raise DataError("HYPR needs straight, evenly sampled spokes through the centre of k-space")
-                pixels = hypr.original(frame.data, spokes, series.composite, series.coil_maps, self.guard)
+            frames, composite = frames_as_views(series.frames, scan), Composite(series.composite, series.background)
+            if is_stack(frames[0].trajectory, len(composite.support)):
+                times = np.array([frame.idx["repetition"][0] for frame in series.frames])
+                images = self._of_stack(
+                    Stack(frames, times, composite, partial(self._solve, scan)), series.wanted, scan
+                )
+            else:
+                images = self._solve(scan, frames, composite, series.wanted)
+            for frame, pixels in zip(series.frames[series.wanted], images, strict=True):
+                pixels = pixels if series.shown is None else pixels * series.shown
                 yield Image.from_readouts(pixels, frame.headers, scan.encoding(frame.encoding_number).recon)
+
+    def _of_stack(self, stack: Stack, wanted: slice, scan: Scan) -> Array:
+        if not stack.complete:
+            scan.note("partitions that a frame lacks are interpolated from the frames before and after it")
+        if self.order == "z-first" and not stack.aligned:
+            raise DataError("the partitions of a frame have different spokes, so order must be hypr-first")
+        return stack.z_first(wanted) if stack.aligned and self.order != "hypr-first" else stack.hypr_first(wanted)
+
+    def _solve(self, scan: Scan, frames: Sequence[Views], composite: Composite, wanted: slice) -> Array:
+        variant = self.variant
+        if variant != "local" and not all(hypr.has_profiles(frame.trajectory) for frame in frames):
+            if variant != "iterative":
+                raise DataError(f"'{variant}' needs straight, evenly sampled spokes; use --set hypr.variant=local")
+            scan.note("the views are not straight, evenly sampled spokes, so HYPR's variant is 'local'")
+            variant = "local"
+        if variant == "iterative":
+            return iterative(frames, composite, self.guard, self.iterations, wanted)
+        frames = frames[wanted]
+        if variant == "local":
+            local = partial(
+                hypr.local, composite=composite, guard=self.guard, blur_px=self.blur_px, keep_phase=self.complex
+            )
+            expected = resample(composite.model, [frame.trajectory for frame in frames])
+            return np.stack(in_parallel(lambda at: local(frames[at], expected[at]), range(len(frames))))
+        weigh = hypr.original if variant == "original" else hypr.wright_huang
+        return np.stack(in_parallel(lambda frame: weigh(frame, composite, self.guard), frames))

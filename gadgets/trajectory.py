@@ -12,13 +12,25 @@ from pydantic import Field
 from mrdnode.core import DataError, Encoding, Gadget, Readouts, Scan
 from mrdnode.core.standard import Array
 from mrdnode.toolbox.gridding import EDGE_CYCLES_PER_PIXEL
+from mrdnode.toolbox.spokes import as_spokes
 
 Unit = Literal[
-    "cycles_per_pixel", "cycles_per_fov", "radians_per_pixel", "cycles_per_encoded_fov", "cycles_per_m", "radians_per_m"
+    "cycles_per_pixel",
+    "cycles_per_encoded_pixel",
+    "cycles_per_fov",
+    "radians_per_pixel",
+    "cycles_per_encoded_fov",
+    "cycles_per_m",
+    "radians_per_m",
+    "cycles_per_mm",
+    "radians_per_mm",
+    "half_cycles_per_pixel",
 ]
 
+# These fit many a trajectory by chance, so they are never taken without a warning.
+_RARE_UNITS = ("cycles_per_mm", "radians_per_mm", "half_cycles_per_pixel")
 _EDGE_TOLERANCE = 1.15
-_MOST_READOUTS_HELD = 256
+_MOST_READOUTS_HELD = 1024
 
 
 @dataclass(frozen=True)
@@ -52,8 +64,14 @@ class TrajectoryUnits(Gadget):
             while number not in readings and len(block):
                 held[number].append(block[:1])
                 block = block[1:]
-                last_chance = len(held[number]) == _MOST_READOUTS_HELD
-                if reading := self._decide(held[number] if last_chance else held[number][-1:], scan, last_chance):
+                first, latest = held[number][0], held[number][-1]
+                last_chance = (
+                    len(held[number]) == _MOST_READOUTS_HELD or latest.idx["repetition"] > first.idx["repetition"]
+                )
+                # A readout that keeps away from the centre, such as a ring, does not show how far the others go.
+                if (last_chance or _crosses_centre(latest)) and (
+                    reading := self._decide(held[number] if last_chance else [latest], scan, bool(last_chance))
+                ):
                     readings[number] = reading
                     yield self._convert(Readouts.join(held.pop(number)), reading, scan)
             if len(block):
@@ -70,13 +88,18 @@ class TrajectoryUnits(Gadget):
             return _Reading(self.unit, columns)
         points = trajectory[..., :columns].reshape(-1, columns)
         scales = _scales(encoding)
-        extents = {unit: _extents(points * scale[:columns]) for unit, scale in scales.items()}
-        inside = {unit: extent for unit, extent in extents.items() if extent[0] <= _EDGE_TOLERANCE}
+        edge = scales["cycles_per_encoded_pixel"][0]
+        extents = {unit: _extents(points * scale[:columns] / edge) for unit, scale in scales.items()}
+        # Spokes stay within the circle; other trajectories may go into the corners.
+        outermost = int(not last_chance and as_spokes(trajectory[..., :columns]) is not None)
+        inside = {unit: extent for unit, extent in extents.items() if extent[outermost] <= _EDGE_TOLERANCE}
         # Nearly equal fits go to the more usual unit, which is listed first.
         misfits = {
             unit: min(abs(math.log(part or 1e-30)) for part in extent) // 0.03 for unit, extent in inside.items()
         }
-        fitting = [unit for unit in inside if inside[unit][1] >= 1 / _EDGE_TOLERANCE]
+        fitting = [unit for unit in inside if inside[unit][1] >= 1 / _EDGE_TOLERANCE and unit not in _RARE_UNITS]
+        if last_chance and fitting and min(misfits, key=misfits.__getitem__) in _RARE_UNITS:
+            fitting = [unit for unit in fitting if misfits[unit] < 2]
         if fitting:
             unit = min(fitting, key=misfits.__getitem__)
             scan.note(f"the trajectory is read as {unit}")
@@ -92,7 +115,7 @@ class TrajectoryUnits(Gadget):
             )
         unit = min(inside, key=misfits.__getitem__)
         scan.warn(
-            f"the trajectory reaches the edge of k-space in no known unit; it is read as {unit}, at "
+            f"the trajectory reaches the edge of k-space in no usual unit; it is read as {unit}, at "
             f"{inside[unit][0]:.0%} of the edge. If the image has the wrong size, use --set trajectory_units.unit=..."
         )
         return _Reading(unit, columns)
@@ -121,11 +144,17 @@ class TrajectoryUnits(Gadget):
         if reading.unit != "cycles_per_pixel":
             trajectory = trajectory * _scales(encoding)[reading.unit][: reading.columns].astype(np.float32)
         reach = np.abs(trajectory).max(axis=(1, 2))
-        if self.unit == "auto" and reach.max() > 0.5 * math.sqrt(2) * _EDGE_TOLERANCE:
+        beyond = np.flatnonzero(reach > 0.5 * math.sqrt(2) * _EDGE_TOLERANCE)
+        if self.unit == "auto" and len(beyond):
+            in_plane = np.abs(trajectory[beyond[0], :, :2]).max() == reach[beyond[0]]
             raise DataError(
-                f"its trajectory reaches {reach.max():.3g} cycles per pixel when read as {reading.unit}, like the "
-                "readouts before it; name the unit with --set trajectory_units.unit=...",
-                int(block.numbers[reach.argmax()]),
+                f"its trajectory reaches {reach[beyond[0]]:.3g} cycles per pixel as {reading.unit}; use --set "
+                + (
+                    "trajectory_units.unit=..."
+                    if in_plane
+                    else "trajectory_units.third_column=ignore if that is not kz"
+                ),
+                int(block.numbers[beyond[0]]),
             )
         if reach.max() > EDGE_CYCLES_PER_PIXEL:
             scan.warn("the trajectory goes beyond the recon matrix; the samples out there are left out")
@@ -146,19 +175,30 @@ def _trajectory_of(block: Readouts) -> Array:
     return block.trajectory
 
 
+def _crosses_centre(readout: Readouts) -> bool:
+    radii = np.linalg.norm(_trajectory_of(readout)[0, :, :2], axis=1)
+    return bool(radii.min() < 0.1 * radii.max())
+
+
 def _scales(encoding: Encoding) -> dict[Unit, Array]:
     """Cycles per pixel for one of each unit, along (x, y, z)."""
     pixel_mm = np.array(encoding.recon.voxel_mm[::-1])
     encoded_mm = np.array(encoding.encoded.fov_mm[::-1])
     if encoding.trajectory in ("radial", "goldenangle"):
         encoded_mm[1] = encoded_mm[0]  # Spokes are oversampled in every direction, whatever y says.
+    interpolated = math.isclose(encoded_mm[0], encoding.recon.fov_mm[2], rel_tol=0.01)
+    interpolation = min(encoding.encoded.shape[2] / encoding.recon.shape[2], 1) if interpolated else 1
     return {
         "cycles_per_pixel": np.ones(3),
+        "cycles_per_encoded_pixel": np.array([interpolation, interpolation, 1]),
         "cycles_per_fov": 1 / np.array(encoding.recon.shape[::-1]),
         "radians_per_pixel": np.full(3, 1 / (2 * np.pi)),
         "cycles_per_encoded_fov": pixel_mm / encoded_mm,
         "cycles_per_m": pixel_mm / 1000,
         "radians_per_m": pixel_mm / 1000 / (2 * np.pi),
+        "cycles_per_mm": pixel_mm,
+        "radians_per_mm": pixel_mm / (2 * np.pi),
+        "half_cycles_per_pixel": np.full(3, 0.5),
     }
 
 

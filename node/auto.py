@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,11 @@ from mrdnode.gadgets.routing import IMAGING, kinds_of
 _READOUTS_SEEN = 4
 _MOST_READOUTS_SEEN = 512
 _HYPR_UNDERSAMPLING = 4
+
+
+class Choice(NamedTuple):
+    chain: str
+    reason: str
 
 
 class Preview:
@@ -39,8 +45,28 @@ class Preview:
         yield from self._messages
 
 
-def choose(scan: Scan, preview: Preview) -> tuple[str, str] | None:
-    """A chain's name and the reason for it; nothing for a scan without imaging readouts."""
+def choose_any(scan: Scan, preview: Preview) -> Choice | None:
+    """Nothing for a scan without imaging readouts."""
+    choice = _by_trajectory(scan, preview)
+    if choice and choice.chain == "gridding":
+        encoding = scan.encoding(next(preview.imaging()).encoding_number)
+        if views := _gated_views(encoding, preview):
+            reason = f"the scan is radial, with cardiac phases, heartbeats and only {views} views a frame"
+            if encoding.limits["set"].size == 2 and _sets_follow(preview):
+                return Choice("gated-hypr-dsa", f"{reason}; of its two sets, the first is taken for a mask")
+            return Choice("gated-hypr", reason)
+    return choice
+
+
+def choose_cine(scan: Scan, preview: Preview) -> Choice | None:
+    choice = _by_trajectory(scan, preview)
+    return choice and choice._replace(chain="cine-cartesian" if choice.chain == "cartesian" else "cine-radial")
+
+
+CHOOSERS = {"auto": choose_any, "cine": choose_cine}
+
+
+def _by_trajectory(scan: Scan, preview: Preview) -> Choice | None:
     first = next(preview.imaging(), None)
     if first is None:
         return None
@@ -51,12 +77,10 @@ def choose(scan: Scan, preview: Preview) -> tuple[str, str] | None:
             raise DataError(f"the header says the scan is {kind}, but its readouts carry no trajectory")
         if kind == "epi":
             scan.warn("this is EPI, but ramp sampling and ghosts are not corrected")
-        return "cartesian", f"the header's trajectory is '{kind}' and the readouts carry none"
+        return Choice("cartesian", f"the header's trajectory is '{kind}' and the readouts carry none")
     if kind == "cartesian" and _along_x(preview):
-        return "cartesian", "the header's trajectory is 'cartesian', so the counters place each line"
-    if views := _gated_views(encoding, preview):
-        return ("gated-hypr", f"the scan is radial, with cardiac phases, heartbeats and only {views} views a frame")
-    return "gridding", f"the readouts carry a trajectory ('{kind}' in the header)"
+        return Choice("cartesian", "the header's trajectory is 'cartesian', so the counters place each line")
+    return Choice("gridding", f"the readouts carry a trajectory ('{kind}' in the header)")
 
 
 def _first(preview: Preview, count: int) -> Iterator[Acquisitions]:
@@ -80,14 +104,23 @@ def _along_x(preview: Preview) -> bool:
 
 
 def _gated_views(encoding: Encoding, preview: Preview) -> int | None:
-    """The views in the first frame of a gated 2D radial scan, if they are far too few to grid."""
+    """The views in the first frame and partition of a gated radial scan, if they are far too few to grid."""
     gated = encoding.limits["phase"].size > 1 and encoding.limits["repetition"].size > 1
-    if not gated or encoding.trajectory not in ("radial", "goldenangle") or encoding.recon.shape[0] > 1:
+    if not gated or encoding.trajectory not in ("radial", "goldenangle"):
         return None
     labels = []
     for readout in _first(preview, _MOST_READOUTS_SEEN):
-        labels.append(readout.idx[["repetition", "phase", "slice", "contrast", "set"]][0].item())
+        labels.append(
+            readout.idx[["repetition", "phase", "slice", "contrast", "set", "kspace_encode_step_2"]][0].item()
+        )
         if labels[-1][0] != labels[0][0]:
             break
     views = labels.count(labels[0])
     return views if views * _HYPR_UNDERSAMPLING < np.pi / 2 * max(encoding.recon.shape) else None
+
+
+def _sets_follow(preview: Preview) -> bool:
+    """Whether the first heartbeat has one set only, unlike a scan whose sets are flow encodings."""
+    labels = (readout.idx[["repetition", "set"]][0].item() for readout in _first(preview, _MOST_READOUTS_SEEN))
+    first = next(labels)
+    return next((label for label in labels if label != first), first)[1] == first[1]

@@ -94,6 +94,8 @@ def emulate(
 def _check_distinct(protocol: str, to: Destinations) -> None:
     if to.raw and format_of(to.raw) not in ("h5", "stream"):
         raise MrdnodeError(f"{to.raw} cannot hold raw data; name a .h5 or .stream file")
+    if to.plot and to.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise MrdnodeError(f"{to.plot} must end in .png, .pdf or .svg")
     if to.sequence and to.sequence.suffix != ".seq":
         raise MrdnodeError(f"{to.sequence} must end in .seq")
     paths = [Path(path).resolve() for path in (to.raw, to.images, to.truth, to.plot, to.sequence, protocol) if path]

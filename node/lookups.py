@@ -33,8 +33,8 @@ def list_shelf(shelf: Shelf) -> str:
 
 def show_chain(pipeline: Pipeline) -> str:
     """The chain with its includes and defaults written out, as a file to start from."""
-    if pipeline.automatic:
-        return f"auto chooses among: {', '.join(pipeline.chains)}"
+    if pipeline.chooser:
+        return f"{pipeline.chooser} chooses among: {', '.join(pipeline.chains)}"
     (chain,) = pipeline.chains.values()
     return as_yaml({"description": chain.description, "steps": [step.as_written() for step in chain.steps]})
 

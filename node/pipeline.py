@@ -11,7 +11,7 @@ from mrdnode.core.documents import Document
 from mrdnode.core.errors import unknown
 from mrdnode.core.runner import run_chain
 from mrdnode.formats.sources import Source
-from mrdnode.node.auto import Preview, choose
+from mrdnode.node.auto import CHOOSERS, Preview
 from mrdnode.node.catalogue import Catalogue
 
 AUTO = "auto"
@@ -19,19 +19,19 @@ AUTO = "auto"
 
 @dataclass(frozen=True)
 class Pipeline:
-    """A checked chain, or the checked chains among which `auto` will choose."""
+    """A checked chain, or the checked chains among which a `chooser` such as `auto` will choose."""
 
     chains: Mapping[str, Chain]
     settings: Mapping[str, Any]
-    automatic: bool = False
+    chooser: str | None = None
 
     @classmethod
     def named(
         cls, name: str, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
     ) -> Self:
         """A stock chain; or, where a `folder` is given to look in, a chain file."""
-        if name == AUTO:
-            return cls._automatic(catalogue, settings or {})
+        if name in CHOOSERS:
+            return cls._choosing(name, catalogue, settings or {})
         path = CHAINS.file(name, folder)
         return cls.from_document(CHAINS.open(name, folder), catalogue, settings, path and path.parent)
 
@@ -47,9 +47,9 @@ class Pipeline:
         return cls({chain.name: chain}, settings or {})
 
     @classmethod
-    def _automatic(cls, catalogue: Catalogue, settings: Mapping[str, Any]) -> Self:
+    def _choosing(cls, chooser: str, catalogue: Catalogue, settings: Mapping[str, Any]) -> Self:
         chains, known = {}, set()
-        for name in CHAINS.stock(AUTO).value["choose"]:
+        for name in CHAINS.stock(chooser).value["choose"]:
             document = CHAINS.stock(name)
             steps = step_names(document, catalogue)
             known |= steps
@@ -57,22 +57,26 @@ class Pipeline:
         for key in settings:
             if _step(key) not in known:
                 raise ChainError(f"--set {key}: {unknown('step', _step(key), known)}")
-        return cls(chains, settings, automatic=True)
+        return cls(chains, settings, chooser)
 
     def _run(self, source: Source, header: Any) -> Generator[Image | Text, None, None]:
         preview = Preview(source.messages)
         chain = next(iter(self.chains.values()))
-        if self.automatic:
+        if self.chooser:
             remarks: list[Text] = []
-            choice = choose(Scan(header, lambda level, text: remarks.append(Text(text, level))), preview)
+            choice = CHOOSERS[self.chooser](
+                Scan(header, lambda level, text: remarks.append(Text(text, level))), preview
+            )
             if choice:
                 chain = self.chains[choice[0]]
-                yield Text(f"auto chose '{chain.name}': {choice[1]}")
+                yield Text(f"{self.chooser} chose '{chain.name}': {choice[1]}")
                 for key in self.settings:
                     if _step(key) not in {step.name for step in chain.steps}:
-                        raise ChainError(f"--set {key}: auto chose '{chain.name}', which has no step '{_step(key)}'")
+                        raise ChainError(
+                            f"--set {key}: {self.chooser} chose '{chain.name}', which has no step '{_step(key)}'"
+                        )
             yield from remarks
-        yield from run_chain(chain, header, preview)
+        yield from run_chain(chain, header, preview, live=source.live)
 
     def start(self, source: Source) -> tuple[Any, Generator[Image | Text, None, None]]:
         """The repaired header, and the results with the header's warning first."""

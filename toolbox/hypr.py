@@ -1,4 +1,7 @@
-"""Highly constrained backprojection: a frame is its composite, weighted by what the frame's views saw."""
+"""Highly constrained backprojection: a frame is its composite, weighted by what the frame's views saw.
+
+Each function gives one frame `[z, y, x]`. `guard` is the least denominator, as a fraction of its peak.
+"""
 
 import math
 
@@ -6,22 +9,66 @@ import numpy as np
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coils import divided, root_sum_of_squares
+from mrdnode.toolbox.composite import Composite
+from mrdnode.toolbox.gridding import Gridder
 from mrdnode.toolbox.projection import Projector, pixel_positions
-from mrdnode.toolbox.spokes import Spokes
+from mrdnode.toolbox.spokes import as_spokes
+from mrdnode.toolbox.views import Views
 
 
-def suppress_background(composite: Array, threshold: float) -> Array:
-    return np.where(composite >= threshold * composite.max(), composite, 0)
+def has_profiles(trajectory: Array) -> bool:
+    """Whether the Fourier transform of each view is a projection."""
+    spokes = as_spokes(trajectory)
+    return spokes is not None and spokes.evenly_sampled
 
 
-def original(data: Array, spokes: Spokes, composite: Array, coil_maps: Array, guard: float) -> Array:
-    """Composite × the mean over views of the backprojected ratio of the frame's profile to the composite's."""
-    support = composite > 0
-    projector = Projector(spokes, pixel_positions(support))
-    values = np.ascontiguousarray((composite[support] * coil_maps[:, support]).T) / math.sqrt(composite.size)
-    measured = root_sum_of_squares(projector.profiles(data.swapaxes(1, 2)), axis=2)
-    expected = root_sum_of_squares(projector.profiles(projector.forward(values)), axis=2)
-    ratios = divided(measured, np.maximum(expected, guard * expected.max(axis=1, keepdims=True)))
-    frame = np.zeros_like(composite)
-    frame[support] = composite[support] * projector.backproject(ratios[..., None])[:, 0] / len(data)
+def projector_of(frame: Views, positions: Array) -> Projector:
+    spokes = as_spokes(frame.trajectory)
+    if spokes is None:
+        raise ValueError("the views are not spokes")
+    return Projector(spokes, positions)
+
+
+def _profiles(frame: Views, composite: Composite) -> tuple[Projector, Array, Array]:
+    """The magnitudes `[view, bin, 1]` of the frame's profiles, and of the composite's through the same coils."""
+    support = composite.support
+    projector = projector_of(frame, pixel_positions(support))
+    values = (composite.magnitude[support] * composite.maps[:, support]).T / math.sqrt(support.size)
+    measured, expected = (
+        root_sum_of_squares(projector.profiles(samples), axis=2)[..., None]
+        for samples in (frame.data.swapaxes(1, 2), projector.forward(values))
+    )
+    return projector, measured, expected
+
+
+def _weighted(composite: Composite, weights: Array) -> Array:
+    frame = composite.magnitude.copy()
+    frame[composite.support] *= weights[:, 0]
     return frame
+
+
+def original(frame: Views, composite: Composite, guard: float) -> Array:
+    """The mean over the views of the backprojected ratio of the frame's profile to the composite's."""
+    projector, measured, expected = _profiles(frame, composite)
+    ratios = divided(measured, np.maximum(expected, guard * expected.max(axis=1, keepdims=True)))
+    return _weighted(composite, projector.backproject(ratios) / len(ratios))
+
+
+def wright_huang(frame: Views, composite: Composite, guard: float) -> Array:
+    """The ratio of the two backprojections."""
+    projector, *profiles = _profiles(frame, composite)
+    measured, expected = map(projector.backproject, profiles)
+    return _weighted(composite, divided(measured, np.maximum(expected, guard * expected.max(initial=0))))
+
+
+def local(frame: Views, expected: Array, composite: Composite, guard: float, blur_px: float, keep_phase: bool) -> Array:
+    """HYPR LR: the blurred frame over the blurred composite, whose `expected` data lie on the frame's own views."""
+    gridder = Gridder(frame.trajectory, composite.magnitude.shape)
+    window = np.exp(-((np.pi * blur_px) ** 2) / math.log(16) * np.sum(frame.trajectory**2, axis=2))
+    gridder.weights = gridder.weights * window
+    found, reference = gridder(frame.data), gridder(expected)
+    level = root_sum_of_squares(reference)
+    floor = np.maximum(level, guard * level.max())
+    if not keep_phase:
+        return np.asarray(composite.magnitude * divided(root_sum_of_squares(found), floor))
+    return np.asarray(composite.magnitude * divided((found * divided(reference, level).conj()).sum(axis=0), floor))

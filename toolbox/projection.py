@@ -8,20 +8,25 @@ from mrdnode.toolbox.spokes import Spokes
 from mrdnode.toolbox.threads import for_each, kernel, shares
 
 BINS_PER_SAMPLE = 4
+COARSE = 8  # Bins that are taken together in a coarse profile.
+
+_SHORT_OF_ONE = 1 - 2e-7  # Keeps a position that rounds to a whole period inside the profile.
 
 
 @kernel
 def _project(values: Array, positions: Array, directions: Array, profiles: Array) -> None:
-    bins, lanes = profiles.shape[1], np.uint64(profiles.shape[2])
+    bins, lanes = np.uint64(profiles.shape[1]), np.uint64(profiles.shape[2])
+    span = np.float32(bins * _SHORT_OF_ONE)
     for view in range(len(directions)):
         x, y, z = directions[view]
         profile = profiles[view]
         for pixel in range(len(positions)):
             at = positions[pixel, 0] * x + positions[pixel, 1] * y + positions[pixel, 2] * z
-            floor = np.floor(at)
-            upper = at - floor
+            at = (at - np.floor(at)) * span
+            below = np.uint64(at)
+            above = below + np.uint64(1) if below + np.uint64(1) < bins else np.uint64(0)
+            upper = at - np.float32(below)
             lower = np.float32(1) - upper
-            below, above = np.uint64(int(floor) & (bins - 1)), np.uint64((int(floor) + 1) & (bins - 1))
             for lane in range(lanes):
                 profile[below, lane] += lower * values[pixel, lane]
             for lane in range(lanes):
@@ -30,16 +35,18 @@ def _project(values: Array, positions: Array, directions: Array, profiles: Array
 
 @kernel
 def _backproject(values: Array, positions: Array, directions: Array, profiles: Array) -> None:
-    bins, lanes = profiles.shape[1], np.uint64(profiles.shape[2])
+    bins, lanes = np.uint64(profiles.shape[1]), np.uint64(profiles.shape[2])
+    span = np.float32(bins * _SHORT_OF_ONE)
     for view in range(len(directions)):
         x, y, z = directions[view]
         profile = profiles[view]
         for pixel in range(len(positions)):
             at = positions[pixel, 0] * x + positions[pixel, 1] * y + positions[pixel, 2] * z
-            floor = np.floor(at)
-            upper = at - floor
+            at = (at - np.floor(at)) * span
+            below = np.uint64(at)
+            above = below + np.uint64(1) if below + np.uint64(1) < bins else np.uint64(0)
+            upper = at - np.float32(below)
             lower = np.float32(1) - upper
-            below, above = np.uint64(int(floor) & (bins - 1)), np.uint64((int(floor) + 1) & (bins - 1))
             for lane in range(lanes):
                 values[pixel, lane] += lower * profile[below, lane] + upper * profile[above, lane]
 
@@ -58,20 +65,23 @@ class Projector:
     def __init__(self, spokes: Spokes, positions: Array) -> None:
         steps = spokes.steps
         views, samples = spokes.radii.shape
-        self.bins = 1 << int(np.ceil(np.log2(BINS_PER_SAMPLE * 2 * np.abs(spokes.radii / steps[:, None]).max()) - 0.05))
+        wanted = BINS_PER_SAMPLE * 2 * np.abs(spokes.radii / steps[:, None]).max()
+        self.bins = COARSE * int(scipy.fft.next_fast_len(int(np.ceil(wanted / COARSE - 0.1))))
         self._positions = positions
         self._directions = np.zeros((views, 3), np.float32)
-        self._directions[:, : spokes.directions.shape[1]] = spokes.directions * (steps * self.bins)[:, None]
+        self._directions[:, : spokes.directions.shape[1]] = spokes.directions * steps[:, None]
         first = spokes.radii[:, 0] / steps
         harmonics = np.round(first).astype(int)[:, None] + np.arange(samples)
         self._slots = (np.arange(views)[:, None], harmonics % self.bins)
         # Linear interpolation damps high frequencies, and the samples may lie between the profile's harmonics.
         self._gain = (np.sinc(harmonics / self.bins) ** -2)[..., None].astype(np.float32)
+        self._coarse_response = (np.sinc(spokes.radii / steps[:, None] * COARSE / self.bins) ** 2).astype(np.float32)
         phase = -2 * np.pi * np.outer(first - np.round(first), np.fft.fftfreq(self.bins)).astype(np.float32)
         self._shift = (np.cos(phase) + 1j * np.sin(phase))[..., None]
 
-    def project(self, values: Array) -> Array:
-        profiles = np.zeros((len(self._directions), self.bins, values.shape[1]), values.dtype)
+    def project(self, values: Array, *, coarse: bool = False) -> Array:
+        bins = self.bins // COARSE if coarse else self.bins
+        profiles = np.zeros((len(self._directions), bins, values.shape[1]), values.dtype)
         lanes = np.ascontiguousarray(values).view(np.float32)
         for_each(
             lambda views: _project(lanes, self._positions, self._directions[views], profiles[views].view(np.float32)),
@@ -104,3 +114,8 @@ class Projector:
         profiles: Array = scipy.fft.ifft(spectra, axis=1, norm="forward", overwrite_x=True)
         profiles *= self._shift.conj()
         return profiles
+
+    def coarse_profiles(self, samples: Array) -> Array:
+        """What a coarse `project` gives for the object whose `forward` is `samples`."""
+        profiles = self.profiles(samples * self._coarse_response[..., None])
+        return np.asarray(profiles[:, ::COARSE] * (COARSE / self.bins))

@@ -3,11 +3,12 @@ import pytest
 from mrdnode.core import ChainError
 from mrdnode.core.chain import CHAINS, load_chain
 from mrdnode.core.documents import parse_document, read_document
+from mrdnode.node.auto import CHOOSERS
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.lookups import show_chain
 from mrdnode.node.pipeline import Pipeline
 
-WHOLE_CHAINS = [name for name in CHAINS.names() if name != "auto" and not name.startswith("prepare")]
+WHOLE_CHAINS = [name for name in CHAINS.names() if name not in CHOOSERS and not name.startswith("prepare")]
 
 
 def load(text, settings=None):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pypulseq as pp
 import pytest
+from emulated import Emulated
 
-from support.emulated import Emulated
 from support.phantoms import error
 
 SYSTEM = pp.Opts(max_grad=70, grad_unit="mT/m", max_slew=190, slew_unit="T/m/s")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from emulated import Emulated
 
 from mrdnode.core.standard import elapsed_ms
 from mrdnode.emulator.physiology import Physiology, PhysiologySettings
-from support.emulated import Emulated
 
 GATED = {
     "sequence": {"kind": "radial", "matrix": 8, "dwell_us": 10, "views": 2, "tr_ms": 5, "frames": 6},

@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import scipy.ndimage
+from emulated import Emulated
 from PIL import Image as Picture
 
 from mrdnode.core import Acquisitions, Flag, Image
@@ -14,7 +15,6 @@ from mrdnode.emulator.protocol import load_protocol
 from mrdnode.emulator.scan import EmulatedScan
 from mrdnode.formats.header import write_header
 from support.commands import mrdnode
-from support.emulated import Emulated
 from support.phantoms import correlation, error
 from support.scans import ismrmrd, read_images
 

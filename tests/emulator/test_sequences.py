@@ -1,13 +1,13 @@
 import numpy as np
 import pypulseq as pp
 import pytest
+from emulated import Emulated
 
 from mrdnode.core import ChainError, Flag
 from mrdnode.emulator import PROTOCOLS
 from mrdnode.emulator.protocol import load_protocol
 from mrdnode.emulator.records import GRADIENT_WAVEFORM_ID, RF_WAVEFORM_ID, SIGNED_ZERO
 from support.commands import mrdnode, refusal
-from support.emulated import Emulated
 from support.phantoms import correlation
 from support.scans import read_images
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mrdnode.core import DataError
+from mrdnode.node import reconstruct
 from support import phantoms
 from support.phantoms import complex_noise, error
 from support.scans import RawScan, cartesian_lines, cartesian_scan, pixels
@@ -139,3 +140,34 @@ def test_headers_without_limits_still_give_one_image_per_repetition():
     for repetition, line in itertools.product(range(3), range(24)):
         scan.add(lines[line] * (1 + repetition), step_1=line, repetition=repetition)
     assert error(pixels(scan.reconstruct()), np.multiply.outer([1, 2, 3], phantoms.picture(SHAPE))) < 1e-5
+
+
+@pytest.mark.parametrize("inner", [True, False])
+def test_averages_that_the_header_does_not_declare_make_one_image(tmp_path, inner):
+    scan, lines = RawScan(SHAPE, step_1=24), cartesian_lines(SHAPE)
+    for line, average in sorted(np.ndindex(24, 2), key=lambda pair: pair[not inner]):
+        scan.add(lines[line] + (-1) ** average, step_1=line, average=average)
+    assert error(pixels(reconstruct(scan.save(tmp_path / "raw"))), phantoms.picture(SHAPE)) < 1e-5
+    assert error(pixels(scan.reconstruct())[-1], phantoms.picture(SHAPE)) < 1e-5
+
+
+def test_partial_fourier_without_a_declared_centre():
+    scan = RawScan((48, 32))
+    for line, data in enumerate(cartesian_lines((48, 32))[12:]):
+        scan.add(data, step_1=line)
+    result = scan.reconstruct()
+    assert error(pixels(result), phantoms.picture((48, 32))) < 0.02
+    assert "no centre" in result.warnings[0]
+
+
+def test_slices_counted_in_the_matrix_are_still_slices():
+    scan = RawScan((3, *SHAPE), step_1=24, slice=3)
+    for number, (line, data) in itertools.product(range(3), enumerate(cartesian_lines(SHAPE))):
+        scan.add(data, step_1=line, slice=number)
+    assert error(pixels(scan.reconstruct()), [phantoms.picture(SHAPE)] * 3) < 1e-5
+
+
+def test_positions_that_no_counter_tells_apart_are_named():
+    scan = cartesian_scan()
+    scan.items[3].position[2] = 10
+    assert "differ in position" in scan.reconstruct().warnings[0]

@@ -28,7 +28,7 @@ def test_the_unit_of_the_trajectory_is_inferred_and_reported(unit, scale):
 
 
 def test_a_trajectory_in_no_known_unit_is_never_rescaled_in_silence():
-    assert "no known unit" in trajectory_scan(SPOKES, SHAPE, unit=0.5).reconstruct().warnings[0]
+    assert "no usual unit" in trajectory_scan(SPOKES, SHAPE, unit=0.5).reconstruct().warnings[0]
     with pytest.raises(DataError, match="beyond the recon matrix in every known unit"):
         trajectory_scan(SPOKES, SHAPE, unit=1e5).reconstruct()
 
@@ -77,3 +77,28 @@ def test_of_two_encoding_spaces_a_chain_takes_its_own_kind(chain, series):
     result = scan.reconstruct(chain)
     assert [image.image_series_index for image in result] == [series]
     assert f"encoding space {1 - series} is" in result.warnings[0]
+
+
+@pytest.mark.parametrize("scale", [2, 1 / PIXEL_MM, 2 * np.pi / PIXEL_MM])
+def test_a_rare_unit_is_found_but_warned_of(scale):
+    result = trajectory_scan(np.roll(SPOKES, 20, axis=0), SHAPE, 2, unit=scale).reconstruct()
+    assert "no usual unit" in result.warnings[0]
+    assert error(pixels(result), TRUTH) < 0.04
+
+
+@pytest.mark.parametrize("scale", [1, 40])
+def test_an_interpolated_recon_matrix_keeps_the_size_of_the_object(scale):
+    scan = trajectory_scan(SPOKES, (40, 40), unit=scale)
+    scan.header.encoding[0].reconSpace.matrixSize.x = scan.header.encoding[0].reconSpace.matrixSize.y = 80
+    result = scan.reconstruct()
+    assert phantoms.scaled_error(pixels(result)[0, ::2, ::2], phantoms.picture((40, 40), round_kspace=True)) < 0.04
+    assert not result.warnings
+
+
+def test_inner_rings_do_not_settle_the_unit():
+    angles = 2 * np.pi * np.arange(160) / 160
+    rings = np.linspace(0.004, 0.5, 41)[:, None, None] * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    assert (
+        "the trajectory is read as cycles_per_fov"
+        in trajectory_scan(rings, (40, 40), kind="other", unit=40).reconstruct().notes
+    )

@@ -14,12 +14,16 @@ ASYMMETRIC = [
 
 def kspace(k, shape, parts=ASYMMETRIC):
     """At `k[..., (kx, ky[, kz])]`, on the scale of a unitary transform. `shape` is `([z,] y, x)`."""
-    size, total = np.array(shape[::-1]), 0
+    size, total = np.array(shape[::-1]), np.zeros(k.shape[:-1])
     for centre, radii, level in parts:
         radii_px = size * radii[: len(size)]
-        q = np.maximum(np.linalg.norm(k * radii_px, axis=-1), 1e-4)
-        ball = scipy.special.j1(2 * np.pi * q) / q if len(size) == 2 else scipy.special.jv(1.5, 2 * np.pi * q) / q**1.5
-        total = total + level * radii_px.prod() * ball * np.exp(-2j * np.pi * k @ (size * centre[: len(size)]))
+        q = np.maximum(np.sqrt(k**2 @ radii_px**2), 1e-4)
+        ball = (
+            scipy.special.j1(2 * np.pi * q) / q
+            if len(size) == 2
+            else (np.sinc(2 * q) - np.cos(2 * np.pi * q)) / (np.pi * q**2)
+        )
+        total = total + level * radii_px.prod() * ball * np.exp(-2j * np.pi * (k @ (size * centre[: len(size)])))
     return total / np.sqrt(size.prod())
 
 
@@ -28,7 +32,7 @@ def coil_kspace(k, shape, coils, parts=ASYMMETRIC):
     if coils == 1:
         return kspace(k, shape, parts)[..., None, :]
     steps = np.array([(x, y, 0) for x in (-1, 0, 1) for y in (-1, 0, 1)])[:, : len(shape)]
-    waves = np.stack([kspace(k - 0.6 * step / shape[::-1], shape, parts) for step in steps], axis=-2)
+    waves = kspace(k[..., None, :, :] - (0.6 * steps / shape[::-1])[:, None], shape, parts)
     angles = 2 * np.pi * np.arange(coils) / coils + 0.3
     peaks = 0.45 * np.stack([np.cos(angles), np.sin(angles)], axis=1)
     weights = 0.5 ** np.abs(steps).sum(axis=1) * np.exp(-2j * np.pi * 0.6 * peaks @ steps[:, :2].T)

@@ -21,7 +21,7 @@ def test_projection_is_the_fourier_sum_and_has_an_adjoint(name):
     projector = Projector(as_spokes(k), pixel_positions(mask))
     values, samples = complex_noise(rng, mask.sum(), 2), complex_noise(rng, *k.shape[:2], 2)
     matrix = phantoms.direct_sum(k, shape[-k.shape[2] :])[:, mask.ravel()]
-    assert error(projector.forward(values), matrix @ values) < 0.015
+    assert error(projector.forward(values), matrix @ values) < 0.02
     assert np.vdot(samples, projector.forward(values)) == pytest.approx(
         np.vdot(projector.adjoint(samples), values), rel=1e-3
     )

@@ -1,0 +1,141 @@
+"""Gives each readout a heartbeat and a cardiac phase. Times are in ms, and ascend."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mrdnode.toolbox.arrays import Array
+
+_SHORTEST_BEAT_MS = 50.0
+_DETECTION_LAG_MS = 40.0
+_LEAST_VIEWS = 4
+
+
+class Sorting(NamedTuple):
+    beats: Array  # [readout], ascending labels
+    positions: Array  # [readout], in phases: 2.5 is the middle of phase 2
+    regular: Array  # [readout], whether its beat is
+
+    @property
+    def phases(self) -> Array:
+        return np.asarray(np.floor(self.positions), int)
+
+
+def unwrapped_ms(since_trigger_ms: Array) -> Array:
+    """A clock made of the times since the last trigger, for a scan that has no other."""
+    steps_ms = np.diff(since_trigger_ms, prepend=since_trigger_ms[0])
+    usual_ms = np.mean(steps_ms[steps_ms >= 0])
+    return np.asarray(np.cumsum(np.where(steps_ms < 0, np.maximum(since_trigger_ms, usual_ms), steps_ms)))
+
+
+def stamped_triggers_ms(times_ms: Array, since_trigger_ms: Array) -> Array:
+    """The triggers that the readouts count from, starting with the one before the first readout."""
+    origins_ms = times_ms - since_trigger_ms
+    firsts = np.flatnonzero(np.diff(origins_ms, prepend=-np.inf) > _SHORTEST_BEAT_MS)
+    # Rounding must not put a trigger before the last readout of the beat that it ends.
+    after_ms = np.concatenate([[-np.inf], times_ms + 1e-3])[firsts]
+    return np.asarray(np.minimum(np.maximum(origins_ms[firsts], after_ms), times_ms[firsts]))
+
+
+def pauses(times_ms: Array) -> Array:
+    """Which readouts follow a wait. Time stamps are coarse, so a step must be well above the usual ones."""
+    steps_ms = np.diff(times_ms, prepend=-np.inf)
+    return np.asarray(steps_ms > 1.5 * np.percentile(steps_ms[1:], 70) + 2.6) if len(times_ms) > 1 else steps_ms > 0
+
+
+def aligned_triggers_ms(triggers_ms: Array, times_ms: Array) -> Array:
+    """Triggers from a waveform, with one before the first readout, and none just after a burst that it started."""
+    if triggers_ms[0] > times_ms[0] + _DETECTION_LAG_MS:
+        triggers_ms = np.concatenate([[triggers_ms[0] - np.median(np.diff(triggers_ms))], triggers_ms])
+    bursts_ms = times_ms[pauses(times_ms)]
+    latest_ms = bursts_ms[np.maximum(np.searchsorted(bursts_ms, triggers_ms, "right") - 1, 0)]
+    return np.where((latest_ms <= triggers_ms) & (latest_ms > triggers_ms - _DETECTION_LAG_MS), latest_ms, triggers_ms)
+
+
+def beat_of(times_ms: Array, triggers_ms: Array) -> Array:
+    return np.asarray(np.maximum(np.searchsorted(triggers_ms, times_ms, "right") - 1, 0))
+
+
+def intervals_ms(triggers_ms: Array) -> tuple[Array, float]:
+    """The length of each beat, of which the last has no end; and the usual length."""
+    lengths_ms = np.diff(triggers_ms)
+    return np.append(lengths_ms, np.inf), float(np.median(lengths_ms))
+
+
+def undisturbed(triggers_ms: Array, tolerance: float) -> Array:
+    """Per beat: it neither came early nor was cut short. A long wait does a triggered scan no harm."""
+    lengths_ms, usual_ms = intervals_ms(triggers_ms)
+    full = lengths_ms >= (1 - tolerance) * usual_ms
+    return np.asarray(full & np.concatenate([[True], full[:-1]]))
+
+
+def retrospective(times_ms: Array, triggers_ms: Array, phases: int, tolerance: float) -> Sorting:
+    """Each beat is divided evenly, whatever its length."""
+    beats = beat_of(times_ms, triggers_ms)
+    since_ms = times_ms - triggers_ms[beats]
+    lengths_ms, usual_ms = intervals_ms(triggers_ms)
+    # Where the scan stopped within a beat, its end was not seen.
+    last_ms = np.zeros(len(triggers_ms))
+    np.maximum.at(last_ms, beats, since_ms)
+    unseen = (lengths_ms > (1 + tolerance) * usual_ms) & (lengths_ms - last_ms > 0.25 * usual_ms)
+    lengths_ms = np.where(unseen, np.maximum(usual_ms, last_ms + 1e-3), lengths_ms)
+    regular = np.abs(lengths_ms / usual_ms - 1) <= tolerance
+    return Sorting(beats, since_ms / lengths_ms[beats] % 1 * phases, regular[beats] & (since_ms >= 0))
+
+
+def windowed(times_ms: Array, triggers_ms: Array, window_ms: float, tolerance: float) -> Sorting:
+    """Windows of one length, from the first readout of a usual beat on."""
+    beats = beat_of(times_ms, triggers_ms)
+    since_ms = times_ms - triggers_ms[beats]
+    delay_ms = np.median(since_ms[np.unique(beats, return_index=True)[1]])
+    in_time = (since_ms >= 0) & (since_ms < (1 + tolerance) * intervals_ms(triggers_ms)[1])
+    positions = np.maximum(since_ms - delay_ms, 0) / window_ms
+    return Sorting(beats, positions, undisturbed(triggers_ms, tolerance)[beats] & in_time)
+
+
+def as_triggered(
+    times_ms: Array, triggers_ms: Array, declared_phases: int, restarts: Iterable[Array], tolerance: float
+) -> Sorting | None:
+    """The scan's own frames, if it waited for each trigger and then took the same number of readouts.
+
+    Without `declared_phases`, frames begin after pauses, or else where the first fitting one of `restarts` is true.
+    """
+    waited = pauses(times_ms)
+    beats = beat_of(times_ms, triggers_ms)
+    _, firsts, counts = np.unique(beats, return_index=True, return_counts=True)
+    usual = int(np.bincount(counts).argmax())
+    if np.mean(counts == usual) < 0.5 or np.mean(waited[firsts]) < 0.5:
+        return None
+    # An early trigger does not restart the sequence: what follows it belongs to the beat that it cut short.
+    cut = np.flatnonzero(counts[:-1] + counts[1:] == usual)
+    firsts = np.delete(firsts, cut + 1)
+    counts = np.diff(firsts, append=len(beats))
+    whole = firsts[counts == usual, None] + np.arange(usual)
+    views = usual // declared_phases if declared_phases > 1 and usual % declared_phases == 0 else None
+    views = views or _period(waited[whole], 1)
+    views = views or next(filter(None, (_period(restart[whole], _LEAST_VIEWS) for restart in restarts)), usual)
+    regular = undisturbed(triggers_ms, tolerance)[beats[firsts]] & (counts == usual)
+    positions = (np.arange(len(beats)) - np.repeat(firsts, counts)) // views + 0.5
+    return Sorting(np.repeat(beats[firsts], counts), positions, np.repeat(regular, counts))
+
+
+def _period(starts: Array, least: int) -> int | None:
+    """The spacing of the true columns of `starts[beat, readout]`, if it is even."""
+    columns = np.flatnonzero(starts[:, 1:].mean(axis=0) > 0.5) + 1
+    sizes = np.diff([0, *columns, starts.shape[1]])
+    return int(sizes[0]) if len(columns) and np.ptp(sizes) == 0 and sizes[0] >= least else None
+
+
+def stillest(depths: Array, fraction: float) -> Array:
+    """That fraction of the readouts whose depths of breath are most alike, which is at the end of expiration."""
+    ordered, count = np.sort(depths), max(round(fraction * len(depths)), 1)
+    first = (ordered[count - 1 :] - ordered[: len(ordered) - count + 1]).argmin()
+    return np.asarray((depths >= ordered[first]) & (depths <= ordered[first + count - 1]))
+
+
+def stand_ins(lines: Array, chosen: Array, costs: Array) -> Array:
+    """For each line that no `chosen` readout has, the readout of that line with the least finite cost."""
+    wanted = np.flatnonzero(~np.isin(lines, lines[chosen]) & np.isfinite(costs))
+    wanted = wanted[np.argsort(costs[wanted], kind="stable")]
+    return np.asarray(wanted[np.unique(lines[wanted], return_index=True)[1]])

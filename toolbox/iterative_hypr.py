@@ -1,0 +1,87 @@
+"""Iterative HYPR: each result is the next composite, until the frame agrees with its views.
+
+A step is `x += x · mean over views of backproject((P - Px) / project(x))`. For one coil and a real object that is the
+published weighting. Written with the residual, it stays linear in the noise, uses what the coils tell apart along a
+ray, and never divides by a profile in which phases have cancelled.
+
+A gridded composite has streaks, since the object changed between its views. So after a first round it is made
+again, from the mean frame and the gridded residual of all frames; and pixels that changed little get less of the second
+round's corrections, which keeps still tissue from soaking up a vessel's signal.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.ndimage
+
+from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.coils import divided
+from mrdnode.toolbox.composite import Composite
+from mrdnode.toolbox.hypr import projector_of
+from mrdnode.toolbox.projection import Projector, pixel_positions
+from mrdnode.toolbox.threads import in_parallel
+from mrdnode.toolbox.views import Views
+
+_MOMENTUM = 0.4
+_LEAST_GROWTH = 0.2
+_LEAST_MOBILITY = 0.05
+
+
+def iterative(frames: Sequence[Views], composite: Composite, guard: float, iterations: int, wanted: slice) -> Array:
+    """The `wanted` ones of `frames`, as `[frame, z, y, x]`."""
+    shape = composite.support.shape
+    mobility = np.ones(shape, np.float32)
+    if len(frames) > 1 and composite.support.any():
+        composite, mobility = _refined(frames, _Fit(composite, mobility, guard, iterations))
+    images = np.zeros((len(frames[wanted]), *shape), np.float32)
+    fit = _Fit(composite, mobility, guard, iterations)
+    images[:, composite.support] = in_parallel(lambda frame: fit(frame)[0], composite.residuals(frames[wanted]))
+    return images
+
+
+class _Fit:
+    """Fits the pixels of a composite's support to one frame, given as its residual."""
+
+    def __init__(self, composite: Composite, mobility: Array, guard: float, iterations: int) -> None:
+        self.composite = composite
+        self._positions = pixel_positions(composite.support)
+        self._start, self._mobility = composite.magnitude[composite.support], mobility[composite.support]
+        self._maps = np.ascontiguousarray(composite.maps[:, composite.support].T)
+        self._guard, self._iterations = guard, iterations
+        self._scale = math.sqrt(mobility.size)
+
+    def __call__(self, residual: Views) -> tuple[Array, Projector]:
+        projector = projector_of(residual, self._positions)
+        target = projector.coarse_profiles(residual.data.swapaxes(1, 2) * self._scale)
+        values, growth = self._start.copy(), np.ones_like(self._start)
+        for iteration in range(self._iterations):
+            misfit = target - projector.project(self._change(values), coarse=True) if iteration else target
+            mass = projector.project((values * self._mobility)[:, None], coarse=True)
+            mass = len(mass) * np.maximum(mass, self._guard * mass.max(axis=1, keepdims=True))
+            back = projector.backproject(misfit * divided(np.ones_like(mass), mass))
+            step = np.einsum("pc,pc->p", back.view(np.float32), self._maps.view(np.float32))
+            growth = np.maximum(1 + self._mobility * step, _LEAST_GROWTH) * np.clip(growth, 0.5, 2) ** _MOMENTUM
+            values *= growth
+        return values, projector
+
+    def _change(self, values: Array) -> Array:
+        return np.asarray((values - self._start)[:, None] * self._maps)
+
+    def with_leftover(self, residual: Views) -> tuple[Array, Views]:
+        values, projector = self(residual)
+        explained = projector.forward(self._change(values)).swapaxes(1, 2) / self._scale
+        return values, Views(residual.trajectory, residual.data - explained)
+
+
+def _refined(frames: Sequence[Views], fit: _Fit) -> tuple[Composite, Array]:
+    """A better composite, and how freely each of its pixels may change."""
+    composite = fit.composite
+    values, leftovers = zip(*in_parallel(fit.with_leftover, composite.residuals(frames)), strict=True)
+    mean, spread = np.zeros((2, *composite.support.shape), np.float32)
+    mean[composite.support], spread[composite.support] = np.mean(values, axis=0), np.std(values, axis=0)
+    coil_images = composite.model + (mean - composite.magnitude) * composite.maps
+    coil_images += Views.join(leftovers).gridded(mean.shape)
+    variation = divided(*(scipy.ndimage.gaussian_filter(image, 1) for image in (spread, mean)))
+    mobility = divided(variation, np.percentile(variation[composite.support], 99))
+    return Composite(coil_images, composite.floor), np.clip(mobility, _LEAST_MOBILITY, 1).astype(np.float32)
