@@ -96,7 +96,7 @@ def main() -> None:
     rows = [compare("vessels in a chest, subtracted", chest, "gated-hypr-dsa", 45)]
     delay(chest)
     heading("HYPR, the same chest, with a mask of 17 beats at other angles: NRMSE, curve error")
-    other = Emulated("gated-dsa", 1, sequence__frames=17, sequence__order="golden", start_time_s=35_000)
+    other = Emulated("gated-dsa", 1, sequence__frames=17, start_time_s=35_000)
     mixed: list[Message] = [
         item[(item.idx["set"] == number) & (item.flagged(Flag.NOISE) <= 1 - number)]
         for number, source in enumerate((other, chest))
@@ -107,11 +107,15 @@ def main() -> None:
     row("iterative", f"{result.nrmse:.2f}  {result.curve_error:.2f}")
     if (DATA / "anatomy").is_dir():
         head = {"kind": "image", "file": str(DATA / "anatomy" / "head-angiogram.nii.gz"), "bolus": True}
-        slab = {"sequence__fov_mm": 200, "sequence__thickness_mm": 140, "sequence__gating": {"phases": 1}}
+        slab: dict[str, Any] = {
+            "sequence__fov_mm": 200,
+            "sequence__thickness_mm": 140,
+            "sequence__gating": {"phases": 1},
+        }
         scan = Emulated("gated-mra", sequence__matrix=192, subject=head, receiver={"coils": 4, "noise": 1e-5}, **slab)
         rows.append(compare("real head angiogram, simulated bolus", scan, "gated-hypr", 7))
         rat = {"kind": "image", "file": str(DATA / "anatomy" / "rat-heart-cine.npy")}
-        dense = {"sequence__matrix": 192, "sequence__fov_mm": 290, "subject": rat, "receiver__coils": 4}
+        dense: dict[str, Any] = {"sequence__matrix": 192, "sequence__fov_mm": 290, "subject": rat, "receiver__coils": 4}
         scan = Emulated("gated-mra", sequence__gating={"phases": 2, "interval_ms": 400}, **dense)
         compare("real rat heart, gated", scan, "gated-hypr", 21)
         scan = Emulated("gated-mra", sequence__gating=None, sequence__order="golden", sequence__frames=40, **dense)

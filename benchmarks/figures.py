@@ -24,6 +24,6 @@ def draw(name: str, rows: list[dict[str, Array]]) -> None:
             for title, panel in panels.items()
         }
         strips.append(side_by_side({title: np.array(tile.resize((_PANEL_PX,) * 2)) for title, tile in grey.items()}))
-    Picture.fromarray(np.vstack(strips)).save(
+    Picture.fromarray(np.vstack([np.array(strip) for strip in strips])).save(
         Path(__file__).parents[1] / "docs" / "pictures" / f"{name}.png", optimize=True
     )

@@ -3,8 +3,8 @@ steps:
   - include: prepare-cartesian
   - gating_sort
   - pool_beats
-  - compress_coils
   - fill_kspace
+  - grappa: {extras: false}
   - partial_fourier
   - fft
   - combine_coils

@@ -2,6 +2,7 @@ description: Cine of spokes, or of any other trajectory.
 steps:
   - include: prepare-radial
   - gating_sort
+  - include: prepare-spokes
   - pool_beats
   - compress_coils
   - grid

@@ -3,6 +3,7 @@ steps:
   - earlier_mask
   - include: prepare-radial
   - gating_sort
+  - include: prepare-spokes
   - subtract_mask
   - compress_coils
   - composite

@@ -2,6 +2,7 @@ description: Any 2D or 3D trajectory, one image per frame.
 steps:
   - include: prepare-radial
   - frames
+  - include: prepare-spokes
   - compress_coils
   - grid
   - combine_coils

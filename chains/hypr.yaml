@@ -2,6 +2,7 @@ description: Ungated HYPR against a sliding composite; frames leave while the sc
 steps:
   - include: prepare-radial
   - frames
+  - include: prepare-spokes
   - compress_coils
   - composite: {window: auto}
   - hypr

@@ -188,6 +188,7 @@ class KSpace(Message):
     columns: slice  # the samples of each line that hold data
     fov_mm: tuple[float, ...]  # (z, y, x)
     headers: Array  # of the readouts it was filled from
+    numbers: Array  # their positions in the input
 
     @property
     def encoding_number(self) -> int:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import Encoding, Frame, Gadget, Image, KSpace, Scan
+from mrdnode.core import Acquisitions, Encoding, Frame, Gadget, Image, KSpace, Scan, Space
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.readout import require_centred
 from mrdnode.toolbox.arrays import resize_centred
@@ -27,31 +27,38 @@ class FillKspace(Gadget):
 
     def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[KSpace]:
         for frame in frames:
-            require_centred(frame)
-            encoding = scan.encoding(frame.encoding_number)
-            (z, depth), (y, height) = (_positions(frame, axis, encoding, scan) for axis in (0, 1))
-            _, coils, samples = frame.data.shape
-            data = np.zeros((coils, depth, height, samples), np.complex64)
-            hits = np.zeros((depth, height), np.float32)
-            np.add.at(hits, (z, y), 1)
-            for partition, line, readout in zip(z, y, frame.data, strict=True):
-                data[:, partition, line] += readout / hits[partition, line]
-            if hits.max() > len(np.unique(frame.idx["average"])):
-                scan.warn("some lines were acquired more than once with the same counters; they are averaged")
-            columns = slice(int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max()))
-            fov_z_mm = encoding.encoded.fov_mm[0] if depth > 1 else encoding.recon.fov_mm[0]
-            fov_mm = (fov_z_mm, encoding.encoded.fov_mm[1], samples * encoding.encoded.voxel_mm[2])
-            yield KSpace(data, hits > 0, columns, fov_mm, frame.headers)
+            yield kspace_of(frame, scan)
 
 
-def _positions(frame: Frame, axis: int, encoding: Encoding, scan: Scan) -> tuple[Array, int]:
+def kspace_of(frame: Acquisitions, scan: Scan) -> KSpace:
+    require_centred(frame)
+    encoding = scan.encoding(frame.encoding_number)
+    (z, depth), (y, height) = (_positions(frame, axis, encoding, scan) for axis in (0, 1))
+    _, coils, samples = frame.data.shape
+    data = np.zeros((coils, depth, height, samples), np.complex64)
+    hits = np.zeros((depth, height), np.float32)
+    np.add.at(hits, (z, y), 1)
+    for partition, line, readout in zip(z, y, frame.data, strict=True):
+        data[:, partition, line] += readout / hits[partition, line]
+    if hits.max() > len(np.unique(frame.idx["average"])):
+        scan.warn("some lines were acquired more than once with the same counters; they are averaged")
+    columns = slice(int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max()))
+    fov_z_mm = encoding.encoded.fov_mm[0] if depth > 1 else encoding.recon.fov_mm[0]
+    fov_mm = (fov_z_mm, encoding.encoded.fov_mm[1], samples * encoding.encoded.voxel_mm[2])
+    return KSpace(data, hits > 0, columns, fov_mm, frame.headers, frame.numbers)
+
+
+def _positions(frame: Acquisitions, axis: int, encoding: Encoding, scan: Scan) -> tuple[Array, int]:
     """Each readout's index along z or y, and the length of that axis."""
     steps, size = frame.idx[_STEPS[axis]].astype(int), encoding.encoded.shape[axis]
     if axis == 0 and encoding.recon.shape[0] == 1 and np.ptp(steps) == 0:
         return np.zeros_like(steps), 1
     limit = encoding.limits[_STEPS[axis]]
     centre = limit.centre_or(size // 2)
-    if limit.centre != centre and size // 2 < np.ptp(steps) < size - 1 - size // 16:
+    if (
+        limit.centre != centre
+        and size // 2 < np.ptp(steps) + np.diff(np.unique(steps), prepend=-1).max() - 1 < size - 1 - size // 16
+    ):
         brightest = int(np.bincount(steps, np.abs(frame.data).max(axis=(1, 2)) ** 2).argmax())
         if abs(brightest - centre) > 1:
             scan.warn(f"the header gives no centre for {_STEPS[axis]}; the strongest line is taken for it")
@@ -69,7 +76,7 @@ def _positions(frame: Frame, axis: int, encoding: Encoding, scan: Scan) -> tuple
     return offsets + size // 2, size
 
 
-def _sampled(kspace: KSpace) -> Array:
+def samples_of(kspace: KSpace) -> Array:
     sampled = np.zeros(kspace.data.shape[1:], bool)
     sampled[kspace.lines, kspace.columns] = True
     return sampled
@@ -90,7 +97,7 @@ class PartialFourier(Gadget):
 
     def process(self, spaces: Iterator[KSpace], scan: Scan) -> Iterator[KSpace]:
         for kspace in spaces:
-            sampled = _sampled(kspace)
+            sampled = samples_of(kspace)
             if self.iterations and sampled.any() and _acceleration(kspace.lines) == 1 and is_partial(sampled):
                 kspace = replace(kspace, data=pocs(kspace.data, sampled, self.iterations))
             yield kspace
@@ -101,18 +108,29 @@ class Fft(Gadget):
 
     def process(self, spaces: Iterator[KSpace], scan: Scan) -> Iterator[Image]:
         for kspace in spaces:
-            recon = scan.encoding(kspace.encoding_number).recon
             _warn_of_gaps(kspace, scan)
-            # The recon voxel sets the extent of k-space, and the encoded field of view its spacing.
-            shape = [max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)]
-            if any(wanted < 0.75 * held for wanted, held in zip(shape, kspace.data.shape[1:], strict=True)):
+            recon = scan.encoding(kspace.encoding_number).recon
+            if any(
+                wanted < 0.75 * held
+                for wanted, held in zip(extent_of(kspace, recon), kspace.data.shape[1:], strict=True)
+            ):
                 scan.warn(
                     "the recon space has much larger voxels than were encoded, so outer k-space is left out; "
                     "if the image is squashed, encodedSpace is oversampled in its matrix but not its field of view"
                 )
-            images = to_image(resize_centred(kspace.data, shape), (1, 2, 3))
-            images *= math.sqrt(math.prod(shape) / kspace.data[0].size)
-            yield Image.from_readouts(resize_centred(images, recon.shape), kspace.headers, recon)
+            yield Image.from_readouts(coil_images_of(kspace, recon), kspace.headers, recon)
+
+
+def extent_of(kspace: KSpace, recon: Space) -> list[int]:
+    """The matrix to transform: the recon voxel sets its extent, and the encoded field of view its spacing."""
+    return [max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)]
+
+
+def coil_images_of(kspace: KSpace, recon: Space) -> Array:
+    shape = extent_of(kspace, recon)
+    images = to_image(resize_centred(kspace.data, shape), (1, 2, 3))
+    images *= math.sqrt(math.prod(shape) / kspace.data[0].size)
+    return resize_centred(images, recon.shape)
 
 
 def _warn_of_gaps(kspace: KSpace, scan: Scan) -> None:

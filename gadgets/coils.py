@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, model_validator
 
 from mrdnode.core import Frame, FrameSeries, Gadget, Image, Scan
 from mrdnode.core.standard import Array, ImageType
+from mrdnode.gadgets.series import MAIN_SERIES
+from mrdnode.toolbox.coil_maps import combine, espirit, referenced, strongest_mode, walsh
 from mrdnode.toolbox.coils import compression_matrix, root_sum_of_squares
 
 
@@ -35,8 +39,33 @@ class CompressCoils(Gadget):
 
 
 class CombineCoils(Gadget):
-    """Combine coil images into one magnitude image, by the root of the sum of their squares."""
+    """Combine the coil images of the main series into one."""
+
+    method: Literal["rss", "walsh", "espirit"] = Field(
+        "rss",
+        description="The root of the sum of squares; or smooth coil maps, which keep the phase and add less noise.",
+    )
+    complex: bool = Field(False, description="Emit complex images. Their phase is against the strongest virtual coil.")
+
+    @model_validator(mode="after")
+    def _complex_has_maps(self) -> Self:
+        if self.complex and self.method == "rss":
+            raise ValueError("complex needs method: walsh or espirit")
+        return self
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
+        known: dict[tuple[int, ...], Array] = {}
         for image in images:
-            yield image.edited(root_sum_of_squares(image.data)[None], image_type=ImageType.MAGNITUDE)
+            if image.series not in MAIN_SERIES:
+                yield image
+            elif self.method == "rss":
+                yield image.edited(root_sum_of_squares(image.data)[None], image_type=ImageType.MAGNITUDE)
+            else:
+                # One phase reference per slice, so that phases can be compared between echoes and frames.
+                maps = (walsh if self.method == "walsh" else espirit)(image.data)
+                first = known.setdefault(
+                    (image.series, int(image.header["slice"]), len(maps)), strongest_mode(image.data)
+                )
+                pixels = combine(image.data, referenced(maps, first))[None]
+                kind = ImageType.COMPLEX if self.complex else ImageType.MAGNITUDE
+                yield image.edited(pixels if self.complex else np.abs(pixels), image_type=kind)

@@ -12,10 +12,9 @@ from pydantic import Field, PositiveInt
 from mrdnode.core import DataError, Frame, FrameSeries, Gadget, Image, Scan
 from mrdnode.core.standard import Array
 from mrdnode.formats.volumes import read_pixels
-from mrdnode.gadgets.gridding import frames_as_views, views_of
+from mrdnode.gadgets.gridding import frames_as_views, views_of, whole_views
+from mrdnode.gadgets.series import Series
 from mrdnode.toolbox import composite
-
-SERIES = 100
 
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 4, 32
 _STEPS_PER_WINDOW = 4
@@ -47,11 +46,12 @@ class Composite(Gadget):
         windows: dict[tuple[int, ...], _Window] = {}
         for message in messages:
             if isinstance(message, FrameSeries):
+                frames = [whole_views(frame, scan) for frame in message.frames]
                 window = self._window(message.frames[0], scan)
-                ready = chain(*map(window.add, message.frames), window.finish())
+                ready = chain(*map(window.add, frames), window.finish())
             else:
                 key = (message.encoding_number, *message.idx[["slice", "contrast", "phase", "set"]][0].item())
-                ready = chain(windows.setdefault(key, self._window(message, scan)).add(message))
+                ready = chain(windows.setdefault(key, self._window(message, scan)).add(whole_views(message, scan)))
             for series in ready:
                 yield from self._constrained(series, scan)
         for window in windows.values():
@@ -91,7 +91,7 @@ class Composite(Gadget):
         yield replace(series, composite=coil_images, background=made.floor, shown=shown)
         pixels = made.magnitude if shown is None else made.magnitude * shown
         own = Frame.join(series.frames[series.wanted])
-        image = Image.from_readouts(pixels, own.headers, recon, SERIES, SeriesDescription="composite")
+        image = Image.from_readouts(pixels, own.headers, recon, Series.COMPOSITE, SeriesDescription="composite")
         yield image.edited(repetition=own.idx["repetition"][0])
 
 

@@ -66,7 +66,9 @@ class GatingSort(Gadget):
     def _sorted(self, readouts: Readouts, recording: Recording, scan: Scan) -> tuple[Readouts, Sorting, bool]:
         """The readouts with their time since the trigger, their sorting, and whether we chose its phases."""
         asked = bool(self.phases or self.window_ms)
-        counted = self.source == "counters" or (self.source == "auto" and readouts.idx["phase"].any() and not asked)
+        counted = self.source == "counters" or (
+            self.source == "auto" and bool(readouts.idx["phase"].any()) and not asked
+        )
         sources = get_args(TriggerSource) if self.source in ("auto", "counters") else [self.source]
         found = ((source, recording.triggers_ms(source)) for source in sources if not (counted and source == "kspace"))
         source, triggers_ms = next((pair for pair in found if pair[1] is not None), ("counters", None))

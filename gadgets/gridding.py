@@ -1,6 +1,7 @@
 """Non-Cartesian readouts to coil images."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +9,14 @@ from mrdnode.core import Acquisitions, DataError, Frame, Gadget, Image, Scan
 from mrdnode.core.standard import Array
 from mrdnode.toolbox.gridding import Gridder
 from mrdnode.toolbox.spokes import as_spokes
-from mrdnode.toolbox.views import Views
+from mrdnode.toolbox.views import Views, resample
+
+
+@dataclass(frozen=True, eq=False)
+class FilledFrame(Frame):
+    """A frame with synthesised readouts, which are empty where the acquired ones are dense enough."""
+
+    density: Array  # [readout, sample], for gridding; zero where a sample is empty
 
 
 class Grid(Gadget):
@@ -22,7 +30,7 @@ class Grid(Gadget):
             if len(frame) == 1 and frame.idx["repetition"][0] == 1 and as_spokes(trajectory):
                 scan.warn("each repetition is a single spoke; gather them with --set frames.views=N")
             if gridder is None or not gridder.fits(trajectory, recon.shape):
-                gridder = Gridder(trajectory, recon.shape)
+                gridder = Gridder(trajectory, recon.shape, frame.density if isinstance(frame, FilledFrame) else None)
             yield Image.from_readouts(gridder(frame.data), frame.headers, recon)
 
 
@@ -42,3 +50,14 @@ def frames_as_views(frames: Sequence[Frame], scan: Scan) -> list[Views]:
     """All with the same number of samples."""
     joined, ends = views_of(Frame.join(frames), scan), np.cumsum([len(frame) for frame in frames])[:-1]
     return list(map(Views, np.split(joined.trajectory, ends), np.split(joined.data, ends)))
+
+
+def whole_views(frame: Frame, scan: Scan) -> Frame:
+    """For methods that need whole projections: empty samples are read off the frame's own image."""
+    if not isinstance(frame, FilledFrame):
+        return frame
+    trajectory = trajectory_of(frame, scan)
+    gridder = Gridder(trajectory, scan.encoding(frame.encoding_number).recon.shape, frame.density)
+    (expected,) = resample(gridder(frame.data), [trajectory])
+    expected += resample(gridder(frame.data - expected), [trajectory])[0]
+    return Frame.join([frame.edited(np.where(frame.data.any(axis=1, keepdims=True), frame.data, expected))])

@@ -8,9 +8,8 @@ from pydantic import Field
 from mrdnode.core import Acquisitions, Gadget, Noise, Scan
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import Array
-from mrdnode.toolbox.coils import covariance, whitening_matrix
+from mrdnode.toolbox.coils import covariance, noise_bandwidth, whitening_matrix
 
-_USUAL_NOISE_BANDWIDTH = 0.793
 _SAMPLES_PER_COIL = 4
 
 
@@ -21,7 +20,7 @@ class Prewhiten(Gadget):
     """
 
     noise_bandwidth: float | None = Field(
-        None, gt=0, description="Relative receiver noise bandwidth. By default the header's, or else 0.793."
+        None, gt=0, description="Relative receiver noise bandwidth. By default the header's, or else measured."
     )
 
     def process(self, blocks: Iterator[Noise | Echoes], scan: Scan) -> Iterator[Echoes]:
@@ -36,20 +35,16 @@ class Prewhiten(Gadget):
                 continue
             coils = block.data.shape[1]
             if coils not in whiteners:
-                whiteners[coils] = _whitener(noise, coils, scan)
+                whiteners[coils] = _whitener(noise, coils, self.noise_bandwidth, scan)
             if not (whitener := whiteners[coils]):
                 yield block
                 continue
             matrix, noise_dwell_us = whitener
+            scan.whitened = True
             for part in block.runs(block.headers["sample_time_us"]):
                 dwell_us = _dwell_us(part)
                 ratio = dwell_us / noise_dwell_us if dwell_us and noise_dwell_us else 1.0
-                yield part.edited((matrix * (2 * ratio * self._bandwidth(scan)) ** 0.5) @ part.data)
-
-    def _bandwidth(self, scan: Scan) -> float:
-        system = scan.header.acquisitionSystemInformation
-        declared = (system and system.relativeReceiverNoiseBandwidth) or 0
-        return self.noise_bandwidth or (declared if declared > 0 else _USUAL_NOISE_BANDWIDTH)
+                yield part.edited((matrix * ratio**0.5) @ part.data)
 
 
 def _dwell_us(block: Acquisitions) -> float:
@@ -57,7 +52,7 @@ def _dwell_us(block: Acquisitions) -> float:
     return dwell_us if 0 < dwell_us < np.inf else 0.0
 
 
-def _whitener(noise: list[Noise], coils: int, scan: Scan) -> tuple[Array, float] | None:
+def _whitener(noise: list[Noise], coils: int, bandwidth: float | None, scan: Scan) -> tuple[Array, float] | None:
     """The whitening matrix, and the dwell time at which it holds."""
     matching = [block for block in noise if block.data.shape[1] == coils]
     if not matching:
@@ -81,4 +76,6 @@ def _whitener(noise: list[Noise], coils: int, scan: Scan) -> tuple[Array, float]
     if samples.shape[1] < _SAMPLES_PER_COIL * coils:
         scan.warn(f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled")
         measured = np.diag(np.diag(measured))
-    return whitening_matrix(measured), dwell_us
+    matrix, system = whitening_matrix(measured), scan.header.acquisitionSystemInformation
+    declared = max((system and system.relativeReceiverNoiseBandwidth) or 0, 0)
+    return matrix * (2 * (bandwidth or declared or noise_bandwidth(matrix @ samples))) ** 0.5, dwell_us

@@ -6,9 +6,7 @@ import numpy as np
 
 from mrdnode.core import Gadget, Image, Scan
 from mrdnode.core.standard import ImageType
-
-SERIES = 300
-_MAIN_SERIES = range(100)
+from mrdnode.gadgets.series import MAIN_SERIES, Series
 
 
 class Mip(Gadget):
@@ -17,10 +15,10 @@ class Mip(Gadget):
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         for image in images:
             yield image
-            if image.series in _MAIN_SERIES and image.data.shape[1] > 1:
+            if image.series in MAIN_SERIES and image.data.shape[1] > 1:
                 yield image.edited(
                     np.abs(image.data).max(axis=1, keepdims=True),
                     {"SeriesDescription": "MIP"},
-                    image_series_index=SERIES + image.series,
+                    image_series_index=Series.MIP + image.series,
                     image_type=ImageType.MAGNITUDE,
                 )

@@ -13,7 +13,7 @@ from mrdnode.core.standard import TICK_MS, Array, elapsed_ms
 from mrdnode.formats.sources import open_source
 from mrdnode.gadgets.gridding import views_of
 from mrdnode.toolbox.subtraction import mask_image, partners
-from mrdnode.toolbox.views import resample
+from mrdnode.toolbox.views import Views, resample
 
 _DAY_TICKS = round(86_400_000 / TICK_MS)
 _PAUSE_TICKS = round(60_000 / TICK_MS)
@@ -118,7 +118,16 @@ class SubtractMask(Gadget):
         if not paired.all():
             if self.method == "views":
                 scan.note("some views have no partner in the mask, so the mask image is projected onto them")
+            if np.linalg.norm(_mean_direction(mask) - _mean_direction(contrast)) > 0.4:
+                scan.warn(
+                    "the mask's spokes run in other directions, so fat and other off-resonant tissue will not cancel"
+                )
             image = mask_image(mask, scan.encoding(views.encoding_number).recon.shape)
             (expected[~paired],) = resample(image, [contrast.trajectory[~paired]])
         difference, ends = views.edited(contrast.data - expected), np.cumsum([len(frame) for frame in series.frames])
         return [difference[end - len(frame) : end] for frame, end in zip(series.frames, ends, strict=True)]
+
+
+def _mean_direction(views: Views) -> Array:
+    chords = views.trajectory[:, -1] - views.trajectory[:, 0]
+    return np.asarray(chords.mean(axis=0) / np.linalg.norm(chords, axis=1).mean())

@@ -147,13 +147,10 @@ class TrajectoryUnits(Gadget):
         beyond = np.flatnonzero(reach > 0.5 * math.sqrt(2) * _EDGE_TOLERANCE)
         if self.unit == "auto" and len(beyond):
             in_plane = np.abs(trajectory[beyond[0], :, :2]).max() == reach[beyond[0]]
+            mend = "unit=..." if in_plane else "third_column=ignore if that column is not kz"
             raise DataError(
-                f"its trajectory reaches {reach[beyond[0]]:.3g} cycles per pixel as {reading.unit}; use --set "
-                + (
-                    "trajectory_units.unit=..."
-                    if in_plane
-                    else "trajectory_units.third_column=ignore if that is not kz"
-                ),
+                f"its trajectory reaches {reach[beyond[0]]:.3g} cycles per pixel as {reading.unit}; "
+                f"use --set trajectory_units.{mend}",
                 int(block.numbers[beyond[0]]),
             )
         if reach.max() > EDGE_CYCLES_PER_PIXEL:
@@ -166,7 +163,7 @@ class TrajectoryUnits(Gadget):
 def _trajectory_of(block: Readouts) -> Array:
     if block.trajectory is None or block.trajectory.shape[2] < 2:
         raise DataError(
-            "it carries no kx and ky trajectory, which this chain needs; for Cartesian data use -c cartesian",
+            "it carries no kx and ky trajectory, which this chain needs; for lines use -c cartesian or -c grappa",
             int(block.numbers[0]),
         )
     if not np.isfinite(block.trajectory).all():

@@ -12,6 +12,9 @@ from mrdnode.gadgets.routing import IMAGING, kinds_of
 _READOUTS_SEEN = 4
 _MOST_READOUTS_SEEN = 512
 _HYPR_UNDERSAMPLING = 4
+_PARALLEL_UNDERSAMPLING = 2.2
+_PARALLEL_COILS = 4
+_RADIAL = ("radial", "goldenangle")
 
 
 class Choice(NamedTuple):
@@ -48,13 +51,22 @@ class Preview:
 def choose_any(scan: Scan, preview: Preview) -> Choice | None:
     """Nothing for a scan without imaging readouts."""
     choice = _by_trajectory(scan, preview)
-    if choice and choice.chain == "gridding":
-        encoding = scan.encoding(next(preview.imaging()).encoding_number)
+    if choice is None:
+        return None
+    first = next(preview.imaging())
+    encoding = scan.encoding(first.encoding_number)
+    if choice.chain == "cartesian" and (sign := _acceleration_sign(encoding, preview)):
+        return Choice("grappa", f"the lines are Cartesian, and {sign}")
+    if choice.chain == "gridding":
         if views := _gated_views(encoding, preview):
             reason = f"the scan is radial, with cardiac phases, heartbeats and only {views} views a frame"
             if encoding.limits["set"].size == 2 and _sets_follow(preview):
                 return Choice("gated-hypr-dsa", f"{reason}; of its two sets, the first is taken for a mask")
             return Choice("gated-hypr", reason)
+        if first.data.shape[1] >= _PARALLEL_COILS and (sign := _undersampling_sign(encoding, preview)):
+            if encoding.trajectory in _RADIAL and encoding.limits["repetition"].size > 2:
+                return Choice("pars", f"the scan is a time series, and {sign}; for a sparse scene try -c hypr")
+            return Choice("cg-sense", f"the readouts carry a trajectory, and {sign}")
     return choice
 
 
@@ -106,7 +118,7 @@ def _along_x(preview: Preview) -> bool:
 def _gated_views(encoding: Encoding, preview: Preview) -> int | None:
     """The views in the first frame and partition of a gated radial scan, if they are far too few to grid."""
     gated = encoding.limits["phase"].size > 1 and encoding.limits["repetition"].size > 1
-    if not gated or encoding.trajectory not in ("radial", "goldenangle"):
+    if not gated or encoding.trajectory not in _RADIAL:
         return None
     labels = []
     for readout in _first(preview, _MOST_READOUTS_SEEN):
@@ -123,4 +135,35 @@ def _sets_follow(preview: Preview) -> bool:
     """Whether the first heartbeat has one set only, unlike a scan whose sets are flow encodings."""
     labels = (readout.idx[["repetition", "set"]][0].item() for readout in _first(preview, _MOST_READOUTS_SEEN))
     first = next(labels)
-    return next((label for label in labels if label != first), first)[1] == first[1]
+    return bool(next((label for label in labels if label != first), first)[1] == first[1])
+
+
+def _acceleration_sign(encoding: Encoding, preview: Preview) -> str | None:
+    if max(encoding.acceleration) > 1:
+        return f"the header declares an acceleration of {np.prod(encoding.acceleration)}"
+    lines = [int(readout.idx["kspace_encode_step_1"][0]) for readout in _first(preview, _READOUTS_SEEN)]
+    strides = set(np.abs(np.diff(lines)).tolist())
+    return f"they step by {min(strides)}" if len(strides) == 1 and 1 < min(strides) <= 8 else None
+
+
+def _undersampling_sign(encoding: Encoding, preview: Preview) -> str | None:
+    if encoding.trajectory not in _RADIAL:
+        return "the header declares an acceleration" if max(encoding.acceleration) > 1 else None
+    depth, size = encoding.recon.shape[0], max(encoding.recon.shape)
+    spherical = depth > 1 and encoding.limits["kspace_encode_step_2"].size == 1
+    needed = np.pi / 2 * size * (depth if spherical else 1)
+    declared = encoding.limits["kspace_encode_step_1"].size * encoding.limits["segment"].size
+    views, first = 0, None
+    for readout in _first(preview, 64 * _MOST_READOUTS_SEEN):
+        repetition, *rest = readout.idx[["repetition", "slice", "contrast", "phase", "set", "kspace_encode_step_2"]][
+            0
+        ].item()
+        first = first or (repetition, rest)
+        if repetition != first[0]:
+            break
+        views += rest == first[1]
+        if views * _PARALLEL_UNDERSAMPLING > needed:
+            return None
+        if views == declared > 1 or readout.flagged(Flag.LAST_IN_REPETITION, Flag.LAST_IN_SLICE)[0]:
+            break
+    return f"a frame has {views} of the {needed:.0f} spokes that it needs"

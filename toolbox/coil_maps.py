@@ -1,13 +1,20 @@
 """Smooth coil sensitivities `[coil, z, y, x]`, of unit length at each pixel."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
-from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.coils import divided, root_sum_of_squares
+from mrdnode.toolbox.fourier import to_image, to_kspace
 from mrdnode.toolbox.threads import in_parallel
 
 _POWER_ITERATIONS = 3
+_ESPIRIT_CUTOFF = 0.02
+_COARSE_PX = 48
 
 
 def combine(coil_images: Array, maps: Array) -> Array:
@@ -42,5 +49,39 @@ def walsh(coil_images: Array, width_px: int = 7) -> Array:
     maps = referenced(unit_length(images), mode)
     for _ in range(_POWER_ITERATIONS):
         products = images * combine(images, maps).conj()
-        maps = unit_length(np.stack(in_parallel(lambda coil: scipy.ndimage.uniform_filter(coil, sizes), products)))
+        maps = unit_length(
+            np.stack(in_parallel(lambda coil: scipy.ndimage.uniform_filter(coil, sizes), list(products)))
+        )
     return referenced(maps, mode)
+
+
+def espirit(coil_images: Array, calibration_px: int = 24, kernel_px: int = 5) -> Array:
+    """Uecker's eigenvector maps, from the subspace of small patches at the centre of k-space."""
+    shape, coils = coil_images.shape[1:], len(coil_images)
+    block = resize_centred(to_kspace(coil_images, (1, 2, 3)), [min(calibration_px, size) for size in shape])
+    kernel = [min(kernel_px if min(shape) == 1 else kernel_px - 1, max(size // 3, 1)) for size in block.shape[1:]]
+    patches = np.moveaxis(sliding_window_view(block / (np.abs(block).max() or 1), kernel, axis=(1, 2, 3)), 0, 3)
+    patches = patches.reshape(-1, coils * math.prod(kernel))
+    powers, modes = np.linalg.eigh(patches.T @ patches.conj())
+    modes = modes[:, powers >= _ESPIRIT_CUTOFF**2 * powers.max()]
+    projection = (modes @ modes.conj().T).reshape(coils, *kernel, coils, *kernel)
+    coarse = [min(size, _COARSE_PX if min(shape) == 1 else _COARSE_PX // 2) for size in shape]
+    operator = np.zeros((coils, coils, *coarse), np.complex64)
+    for tap in np.ndindex(*kernel):
+        slots = np.ix_(
+            *((np.arange(width) - at + size // 2) % size for width, at, size in zip(kernel, tap, coarse, strict=True))
+        )
+        operator[:, :, *slots] += np.moveaxis(projection[..., *tap], -1, 1)
+    vectors = np.linalg.eigh(np.moveaxis(to_image(operator, (2, 3, 4)), (0, 1), (-2, -1)))[1][..., -1]
+    maps = referenced(np.moveaxis(vectors, -1, 0), strongest_mode(coil_images))
+    return unit_length(resampled(maps, shape))
+
+
+def resampled(smooth: Array, shape: Sequence[int], fractions: Sequence[float] = (1, 1, 1)) -> Array:
+    """`smooth[..., z, y, x]` on another matrix, which covers `fractions` of its field of view; linearly."""
+    for axis, size, fraction in zip((-3, -2, -1), shape, fractions, strict=True):
+        cells = smooth.shape[axis]
+        places = centred_range(size) * fraction * cells / size + cells // 2
+        shares = np.maximum(1 - np.abs(np.clip(places, 0, cells - 1)[:, None] - np.arange(cells)), 0)
+        smooth = np.moveaxis(np.moveaxis(smooth, axis, -1) @ shares.T.astype(np.float32), -1, axis)
+    return smooth

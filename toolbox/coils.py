@@ -44,3 +44,10 @@ def root_sum_of_squares(images: Array, axis: int = 0) -> Array:
 def divided(numerator: Array, denominator: Array) -> Array:
     """The quotient, and zero where the denominator is."""
     return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
+
+
+def noise_bandwidth(noise: Array) -> float:
+    """The power of `noise[coil, sample]` over that in the middle of its band; 1 unless it is clearly filtered."""
+    power = np.mean(np.abs(np.fft.fft(noise)) ** 2, axis=0)
+    ratio = float(power.mean() / power[np.abs(np.fft.fftfreq(len(power))) <= 0.25].mean())
+    return ratio if ratio < 1 - 4 / np.sqrt(noise.size) else 1.0

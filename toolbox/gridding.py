@@ -15,11 +15,12 @@ EDGE_CYCLES_PER_PIXEL = 0.52
 class Gridder:
     """Coil images `[coil, z, y, x]` from data on one trajectory, on the scale of a unitary FFT."""
 
-    def __init__(self, trajectory: Array, shape: Sequence[int]) -> None:
+    def __init__(self, trajectory: Array, shape: Sequence[int], density: Array | None = None) -> None:
         self.trajectory = trajectory
         self.shape = tuple(shape)
         self.nufft = Nufft(trajectory, self.shape[-trajectory.shape[2] :])
-        self.weights = density_weights(trajectory, self.nufft.shape) * np.float32(math.sqrt(math.prod(shape)))
+        density = density_weights(trajectory, self.nufft.shape) if density is None else density
+        self.weights = density * np.float32(math.sqrt(math.prod(shape)))
         if max(trajectory.max(), -trajectory.min()) > EDGE_CYCLES_PER_PIXEL:
             # Detail finer than a pixel would wrap around to other frequencies.
             self.weights[np.abs(trajectory).max(axis=2) > 0.5] = 0

@@ -63,7 +63,7 @@ def _without_tones(lead: Array, rate_hz: float) -> Array:
         for _ in range(2):
             amplitude = scipy.ndimage.uniform_filter1d(amplitude, round(2 * rate_hz))
         lead = lead - 2 * (amplitude * carrier).real
-    return lead
+    return np.asarray(lead)
 
 
 def _tall_peaks(envelope: Array, rate_hz: float) -> Array:

@@ -1,13 +1,16 @@
 """Least-squares images from any trajectory, by conjugate gradients."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coil_maps import combine
 from mrdnode.toolbox.gridding import Gridder
+
+_LEAST_FREEDOM = 0.05
+_DAMPING, _MOST_DAMPING = 100, 0.05
 
 
 def conjugate_gradients(
@@ -41,3 +44,25 @@ def least_squares(gridder: Gridder, data: Array, maps: Array | None, iterations:
 
     gridded = gridder(data)
     return conjugate_gradients(normal, gridded if maps is None else combine(gridded, maps), iterations)
+
+
+class CgSense:
+    """SENSE on one trajectory. What the data leave open is filled from a low-resolution image of the object, and
+    corrections go mostly where that image is bright, so noise does not grow in the background."""
+
+    def __init__(self, trajectory: Array, shape: Sequence[int]) -> None:
+        self.gridder = Gridder(trajectory, shape)
+        # Where readouts are far apart, a sample stands for more of k-space than it can speak for.
+        self.gridder.weights = np.minimum(self.gridder.weights, np.float32(math.prod(shape) ** -0.5))
+
+    def __call__(self, data: Array, maps: Array, guess: Array, iterations: int, noise_variance: float) -> Array:
+        peak = float(np.abs(guess).max())
+        if not peak:
+            return guess
+        freedom = np.sqrt(np.maximum(np.abs(guess) / peak, _LEAST_FREEDOM))
+        nufft = self.gridder.nufft
+        explained = nufft.forward((maps * guess).reshape(-1, *nufft.shape)) / math.sqrt(guess.size)
+        damping = min(_DAMPING * noise_variance / peak**2, _MOST_DAMPING)
+        return np.asarray(
+            guess + freedom * least_squares(self.gridder, data - explained, maps * freedom, iterations, damping)
+        )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
 from mrdnode.toolbox.arrays import Array
 
@@ -43,3 +44,22 @@ def as_spokes(trajectory: Array) -> Spokes | None:
     # A few Cartesian lines near the centre pass the other tests.
     parallel = len(directions) > 1 and np.abs(directions @ directions[0]).min() > 1 - 1e-9 and misses.max() > 1e-6
     return spokes if through_centre.all() and ascending.all() and not parallel else None
+
+
+def needs_oversampling(trajectory: Array, size: int) -> bool:
+    """Whether these are whole spokes whose profiles leave no room around a field of view of `size` pixels."""
+    spokes = as_spokes(trajectory)
+    if spokes is None or not spokes.evenly_sampled or np.median(spokes.steps) * size < 0.75:
+        return False
+    ends = np.abs(spokes.radii[:, [0, -1]])
+    return bool((ends.min(axis=1) > 0.7 * ends.max(axis=1)).all())
+
+
+def oversampled(trajectory: Array, data: Array) -> tuple[Array, Array]:
+    """Straight readouts with a sample after each of theirs, as if their profiles had been padded with zeros."""
+    samples = data.shape[2]
+    fine = np.repeat(trajectory, 2, axis=1)
+    fine[:, 1::2] += ((trajectory[:, -1] - trajectory[:, 0]) / (2 * samples - 2))[:, None]
+    halfway = np.exp(1j * np.pi * np.fft.fftfreq(samples)).astype(np.complex64)
+    between = scipy.fft.ifft(scipy.fft.fft(data) * halfway)
+    return fine, np.stack([data, between], axis=3).reshape(*data.shape[:2], -1)

@@ -27,7 +27,7 @@ class Stack:
     def __init__(self, frames: Sequence[Views], times: Array, composite: Composite, solve: Solver) -> None:
         self._times, self._composite, self._solve = np.asarray(times, float), composite, solve
         depth = len(composite.support)
-        self._planes = [_by_partition(frame, depth) for frame in frames]
+        self._planes = [by_partition(frame, depth) for frame in frames]
         self._levels = sorted(set().union(*self._planes))
         step = float(np.median(np.diff(self._levels))) if len(self._levels) > 1 else 1 / depth
         waves = np.exp(2j * np.pi * np.outer(centred_range(depth), self._levels))
@@ -37,7 +37,7 @@ class Stack:
     @property
     def aligned(self) -> bool:
         """Whether the partitions of each frame share their spokes."""
-        return all(_same_spokes(list(planes.values())) for planes in self._planes)
+        return all(same_spokes(list(planes.values())) for planes in self._planes)
 
     @property
     def complete(self) -> bool:
@@ -98,12 +98,12 @@ class Stack:
             return self._planes[frame][level].data
         own, shares = next(iter(self._planes[frame].values())), self._shares(frame, level)
         neighbours = [self._planes[self._holders(level)[at]][level] for at in np.flatnonzero(shares)]
-        if _same_spokes([own, *neighbours]):
+        if same_spokes([own, *neighbours]):
             return np.tensordot(shares[shares > 0], [views.data for views in neighbours], 1)
         return resample(self._coil_images(frame, level), [own.trajectory])[0]
 
 
-def _by_partition(frame: Views, depth: int) -> dict[float, Views]:
+def by_partition(frame: Views, depth: int) -> dict[float, Views]:
     """2D views by their kz, in an order that depends only on their angles."""
     levels = np.round(frame.trajectory[:, 0, 2].astype(float) * depth * _LEVELS_PER_PARTITION)
     order = np.lexsort(frame.trajectory[:, -1, :2].T.round(4))
@@ -114,6 +114,6 @@ def _by_partition(frame: Views, depth: int) -> dict[float, Views]:
     }
 
 
-def _same_spokes(planes: Sequence[Views]) -> bool:
+def same_spokes(planes: Sequence[Views]) -> bool:
     first = planes[0].trajectory
     return all(k.shape == first.shape and np.allclose(k, first, atol=1e-4) for k, _ in planes[1:])

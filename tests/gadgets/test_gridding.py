@@ -102,3 +102,7 @@ def test_inner_rings_do_not_settle_the_unit():
         "the trajectory is read as cycles_per_fov"
         in trajectory_scan(rings, (40, 40), kind="other", unit=40).reconstruct().notes
     )
+
+
+def test_spokes_without_oversampling_leave_the_corners_dark():
+    assert error(pixels(trajectory_scan(SPOKES[:, ::2], SHAPE, 2).reconstruct()), TRUTH) < 0.04

@@ -1,0 +1,7 @@
+description: Undersampled scans on any trajectory, by iterative SENSE.
+steps:
+  - include: prepare-radial
+  - frames
+  - include: prepare-spokes
+  - compress_coils
+  - cg_sense
