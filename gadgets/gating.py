@@ -149,8 +149,9 @@ class GatingSort(Gadget):
             if not chosen.any():
                 scan.warn(f"phase {phase} has no readouts, so it has no image; other phases may lack them too", "empty")
                 continue
-            beats = np.unique(sorting.beats[chosen])
-            frames = (Frame.join([readouts[chosen & (sorting.beats == beat)]]) for beat in beats)
+            rows = np.flatnonzero(chosen)
+            beats = np.unique(sorting.beats[rows])
+            frames = (Frame.join([readouts[rows[sorting.beats[rows] == beat]]]) for beat in beats)
             yield FrameSeries(
                 [frame.relabelled(repetition=beat, phase=phase) for frame, beat in zip(frames, beats, strict=True)]
             )

@@ -24,7 +24,9 @@ class Hypr(Gadget):
     variant: Literal["iterative", "original", "wright-huang", "local"] = Field(
         "iterative", description="`local` is HYPR LR, which also stands in for `iterative` where views are not spokes."
     )
-    iterations: int = Field(10, ge=1, le=200, description="Of `iterative`, in each of its two rounds.")
+    iterations: int = Field(
+        10, ge=1, le=200, description="Of `iterative`, in its second round; the first has two thirds as many."
+    )
     blur_px: float = Field(12, gt=0, description="Of `local`: the full width at half height of its low-pass filter.")
     complex: bool = Field(False, description="Of `local`: emit complex images, whose phase is against the composite.")
     guard: float = Field(0.05, gt=0, lt=1, description="Never divide by less than this fraction of a profile's peak.")

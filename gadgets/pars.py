@@ -31,8 +31,12 @@ class Pars(Gadget):
     weighting: Literal["object", "support", "none"] = Field("object", description="Where errors count in the image.")
     readouts: int = Field(2, ge=2, le=8, multiple_of=2, description="Width of the neighbourhood in angle; 3 in 3D.")
     samples: int = Field(3, ge=1, le=9, description="Width of the neighbourhood in radius, in Nyquist steps.")
-    radial_acceleration: int = Field(24, ge=1, description="Solve at every so many samples, and interpolate between.")
-    angular_acceleration: int = Field(2, ge=1, description="Solve in every so many gaps of one width; 2D only.")
+    radial_acceleration: int = Field(
+        24, ge=1, description="Solve at every so many samples, or sooner where a gap widens by over a Nyquist step."
+    )
+    angular_acceleration: int = Field(
+        3, ge=1, description="Solve in every so many gaps of one width, up to 19° apart; 2D only."
+    )
     ridge: float | None = Field(
         None, ge=1e-5, description="Tikhonov's factor over the mean diagonal. By default, the noise over the signal."
     )

@@ -17,6 +17,7 @@ _EQUATIONS_PER_UNKNOWN = 16
 _COARSE_PX = 48
 _VALUES_AT_ONCE = 2**19
 _MOST_OFFSET = 32
+_EDGE_RIDGE = 3e-3
 
 
 class Lattice(NamedTuple):
@@ -71,16 +72,17 @@ class _Kernel:
         self.offsets, self.taps = offsets, taps  # [source, (z, y)] and [tap], from the target
         sources = sources.astype(complex)
         self._gram, self._right_side = sources.conj().T @ sources, sources.conj().T @ known
-        self._gram += np.eye(len(self._gram)) * (ridge * np.trace(self._gram).real / len(self._gram) + 1e-30)
+        self._ridge, self._level = ridge, np.trace(self._gram).real / len(self._gram) + 1e-30
         self._known: dict[bytes, Array] = {}
 
     def weights(self, lines: Array, taps: Array) -> Array:
         """`[coil × source × tap, coil]` for the sources and taps that these masks choose."""
         chosen = np.tile(np.outer(lines, taps).ravel(), self._right_side.shape[1])
         if (key := chosen.tobytes()) not in self._known:
-            self._known[key] = np.linalg.solve(self._gram[np.ix_(chosen, chosen)], self._right_side[chosen]).astype(
-                np.complex64
-            )
+            # Sources on one side only extrapolate, which amplifies noise.
+            ridge = (self._ridge if chosen.all() else max(self._ridge, _EDGE_RIDGE)) * self._level
+            gram = self._gram[np.ix_(chosen, chosen)] + ridge * np.eye(chosen.sum())
+            self._known[key] = np.linalg.solve(gram, self._right_side[chosen]).astype(np.complex64)
         return self._known[key]
 
 

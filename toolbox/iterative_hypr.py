@@ -33,7 +33,12 @@ def iterative(frames: Sequence[Views], composite: Composite, guard: float, itera
     shape = composite.support.shape
     mobility = np.ones(shape, np.float32)
     if len(frames) > 1 and composite.support.any():
-        composite, mobility = _refined(frames, _Fit(composite, mobility, guard, iterations))
+        # The first round only has to find what changes, and can do without the faintest pixels, which are streaks.
+        strong = Composite(
+            composite.coil_images, min(2 * composite.floor, (composite.floor + composite.magnitude.max()) / 2)
+        )
+        coil_images, mobility = _refined(frames, _Fit(strong, mobility, guard, iterations * 2 // 3 + 1))
+        composite = Composite(coil_images, composite.floor)
     images = np.zeros((len(frames[wanted]), *shape), np.float32)
     fit = _Fit(composite, mobility, guard, iterations)
     images[:, composite.support] = in_parallel(lambda frame: fit(frame)[0], composite.residuals(frames[wanted]))
@@ -74,8 +79,8 @@ class _Fit:
         return values, Views(residual.trajectory, residual.data - explained)
 
 
-def _refined(frames: Sequence[Views], fit: _Fit) -> tuple[Composite, Array]:
-    """A better composite, and how freely each of its pixels may change."""
+def _refined(frames: Sequence[Views], fit: _Fit) -> tuple[Array, Array]:
+    """The coil images of a better composite, and how freely each of its pixels may change."""
     composite = fit.composite
     values, leftovers = zip(*in_parallel(fit.with_leftover, composite.residuals(frames)), strict=True)
     mean, spread = np.zeros((2, *composite.support.shape), np.float32)
@@ -84,4 +89,4 @@ def _refined(frames: Sequence[Views], fit: _Fit) -> tuple[Composite, Array]:
     coil_images += Views.join(leftovers).gridded(mean.shape)
     variation = divided(*(scipy.ndimage.gaussian_filter(image, 1) for image in (spread, mean)))
     mobility = divided(variation, np.percentile(variation[composite.support], 99))
-    return Composite(coil_images, composite.floor), np.clip(mobility, _LEAST_MOBILITY, 1).astype(np.float32)
+    return coil_images, np.clip(mobility, _LEAST_MOBILITY, 1).astype(np.float32)

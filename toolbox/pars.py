@@ -26,6 +26,7 @@ _VALUES_AT_ONCE = 2**22
 _SINC_TAPS = 8
 _FADE_CYCLES = 2.0
 _MOST_TURN = 0.33
+_TURN_PER_CYCLE = 0.25  # A gap that widens by a Nyquist step changes the weights like a turn by this.
 
 
 def _positions(maps: Array, shape: Sequence[int], dimensions: int) -> list[Array]:
@@ -86,10 +87,11 @@ class Pars:
         ridges: Callable[[Array], Array],
         inner_radius: float,
         spacing: tuple[int, int],
+        size: int,
     ) -> None:
         """References are `spacing` apart, in samples along a readout and in gaps. None is needed in `inner_radius`."""
         self._trajectory, self._correlation, self._coils, self._ridges = trajectory, correlation, coils, ridges
-        self.inner_radius = inner_radius
+        self.inner_radius, self._size = inner_radius, size
         self._weights = [self._of_family(family, *spacing) for family in families]
         new = [family.targets.reshape(-1, *trajectory.shape[1:]) for family in families]
         self.trajectory = np.concatenate([trajectory, *new])
@@ -101,6 +103,11 @@ class Pars:
         outside = np.linalg.norm(family.targets[0, 0], axis=1) > self.inner_radius
         edges = np.flatnonzero(np.diff(outside, prepend=False, append=False)).reshape(-1, 2)
         bearings = np.unwrap(np.arctan2(*family.targets[0, 0, :, 1::-1].T))
+        widths = np.ptp(_interpolated(self._trajectory, family.parents[:1], family.places[:1])[0], axis=1)
+        bearings = (
+            np.abs(bearings - bearings[0]) * (family.places.dtype.kind == "f")
+            + np.cumsum(np.abs(np.gradient(np.linalg.norm(widths, axis=1)))) * self._size * _TURN_PER_CYCLE
+        )
         samples = np.array(
             [start + at for start, stop in edges for at in _references(bearings[start:stop], radial)], int
         )
@@ -163,7 +170,7 @@ class Pars:
     def density(self, shape: Sequence[int]) -> Array:
         """Weights for gridding: those of the acquired readouts alone at the centre, and of all further out."""
         acquired = len(self._trajectory)
-        beyond = (np.linalg.norm(self.trajectory, axis=2) - self.inner_radius) * max(shape) / _FADE_CYCLES
+        beyond = (np.linalg.norm(self.trajectory, axis=2) - self.inner_radius) * self._size / _FADE_CYCLES
         fade = np.clip(beyond, 0, 1)
         weights = fade * density_weights(self.trajectory, shape)
         weights[:acquired] += (1 - fade[:acquired]) * density_weights(self._trajectory, shape)

@@ -26,7 +26,7 @@ class Options(NamedTuple):
     readouts: int = 2
     samples: int = 3
     radial_acceleration: int = 24
-    angular_acceleration: int = 2
+    angular_acceleration: int = 3
     ridge: float | None = None
 
 
@@ -104,7 +104,7 @@ def _calibrated(views: Views, source: Views, shape: Sequence[int], options: Opti
         pars.noise_ridges(views, noise_variance(views)) if ridge is None else lambda radii: np.full(len(radii), ridge)
     )
     spacing = (options.radial_acceleration, options.angular_acceleration)
-    return pars.Pars(trajectory, gaps, correlate(maps, shape, dimensions), len(maps), ridges, radius, spacing)
+    return pars.Pars(trajectory, gaps, correlate(maps, shape, dimensions), len(maps), ridges, radius, spacing, size)
 
 
 def _coarse(shape: Sequence[int], dimensions: int, gaps: Sequence[Family], trajectory: Array) -> list[int]:

@@ -119,7 +119,7 @@ def test_what_cannot_be_calibrated_says_so(coils, warning):
 @pytest.mark.parametrize("options", [["-a", "2"], ["-a", "4"], ["-a", "4", "-w", "24"]], ids=" ".join)
 def test_the_reference_generator(tool, tmp_path, options):
     path = tmp_path / "generated.h5"
-    command = [tool("ismrmrd_generate_cartesian_shepp_logan"), "-m", "96", "-n", "0.0002", *options, "-o", path]
+    command = [tool("ismrmrd_generate_cartesian_shepp_logan"), "-m", "128", "-n", "0.0002", *options, "-o", path]
     subprocess.run(command, check=True, capture_output=True)
     with h5py.File(path, "r") as file:
         phantom, maps = (file["dataset"][name][0].view(np.complex64) for name in ("phantom", "csm"))
