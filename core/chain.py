@@ -16,6 +16,7 @@ from mrdnode.core.settings import Settings, validate
 Catalogue = Mapping[str, type[Gadget]]
 
 CHAINS = Shelf("chain", "mrdnode.chains")
+BRANCHES = ("cartesian", "other")  # An include may name a chain for each of these kinds of scan.
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,14 @@ def _holds_path(annotation: Any) -> bool:
 
 
 def load_chain(
-    document: Document, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
+    document: Document,
+    catalogue: Catalogue,
+    settings: Mapping[str, Any] | None = None,
+    folder: Path | None = None,
+    branch: str = BRANCHES[0],
 ) -> Chain:
     """Build a chain. Includes are looked for in `folder`; without one, only stock chains can be included."""
-    drafts = _drafts(document, catalogue, folder, (document.name,))
+    drafts = _drafts(document, catalogue, folder, (document.name,), branch)
     for key, value in (settings or {}).items():
         _override(drafts, key, value, f"--set {key}", Path())
     steps = [draft.build() for draft in drafts]
@@ -87,11 +92,13 @@ def load_chain(
     return Chain(Path(document.name).stem, document.value.get("description", ""), steps)
 
 
-def step_names(document: Document, catalogue: Catalogue) -> set[str]:
-    return {draft.name for draft in _drafts(document, catalogue, None, (document.name,))}
+def step_names(document: Document, catalogue: Catalogue, folder: Path | None, branch: str) -> list[str]:
+    return [draft.name for draft in _drafts(document, catalogue, folder, (document.name,), branch)]
 
 
-def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]) -> list[_Draft]:
+def _drafts(
+    document: Document, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...], branch: str
+) -> list[_Draft]:
     file = validate(ChainFile, {} if document.value is None else document.value, document.where)
     drafts: list[_Draft] = []
     for index, entry in enumerate(file.steps):
@@ -100,7 +107,10 @@ def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail
             raise document.error(at, "a step is '- gadget' or '- gadget: {key: value}'; check the indentation")
         name, values = (entry, None) if isinstance(entry, str) else next(iter(entry.items()))
         if name == "include":
-            drafts += _included(str(values), document, at, catalogue, folder, trail)
+            if isinstance(values, dict) and set(values) != set(BRANCHES):
+                raise document.error(at, "include a chain, or one for each kind of scan: {cartesian: A, other: B}")
+            included = str(values[branch] if isinstance(values, dict) else values)
+            drafts += _included(included, document, at, catalogue, folder, trail, branch)
             continue
         if name not in catalogue:
             raise document.error(at, unknown("gadget", name, [*catalogue, "include"]))
@@ -116,7 +126,13 @@ def _drafts(document: Document, catalogue: Catalogue, folder: Path | None, trail
 
 
 def _included(
-    name: str, parent: Document, at: Location, catalogue: Catalogue, folder: Path | None, trail: tuple[str, ...]
+    name: str,
+    parent: Document,
+    at: Location,
+    catalogue: Catalogue,
+    folder: Path | None,
+    trail: tuple[str, ...],
+    branch: str,
 ) -> list[_Draft]:
     path = CHAINS.file(name, folder)
     identity = str(path.resolve()) if path else f"stock {name}"
@@ -128,7 +144,7 @@ def _included(
         raise parent.error(at, str(error)) from error
     if isinstance(document.value, dict) and "choose" in document.value:
         raise parent.error(at, f"'{name}' chooses a chain and has no steps; include one of its choices")
-    return _drafts(document, catalogue, path.parent if path else None, (*trail, identity))
+    return _drafts(document, catalogue, path.parent if path else None, (*trail, identity), branch)
 
 
 def _override(drafts: Sequence[_Draft], setting: str, value: Any, where: str, folder: Path | None) -> None:

@@ -1,4 +1,4 @@
-"""The XML header of an emulated scan. It holds standard fields only."""
+"""The XML header of an emulated scan."""
 
 from typing import Any
 
@@ -18,6 +18,11 @@ def header_of(setup: Setup, name: str) -> Any:
     if protocol.sequence_waveforms:
         waveforms |= {"Gradients": kinds.GRADIENTWAVEFORM, "RF": kinds.OTHER}
     contrasts = range(max(survey.echo_times_s) + 1)
+    stepped = dict(protocol.sequence)
+    b_values = stepped.get("b_values_s_per_mm2", [])
+    along_z = xsd.gradientDirectionType(**dict(zip(("rl", "ap", "fh"), setup.axes[2].tolist(), strict=True)))
+    # The standard has no field for it, and Siemens' converter uses this name.
+    venc = [xsd.userParameterDoubleType(name="VENC_0", value=stepped["venc_cm_s"])] if stepped.get("venc_cm_s") else []
     return xsd.ismrmrdHeader(
         measurementInformation=xsd.measurementInformationType(
             measurementID=f"{name}_{setup.seed}", patientPosition=xsd.patientPositionType.HFS, protocolName=name
@@ -36,8 +41,11 @@ def header_of(setup: Setup, name: str) -> Any:
         sequenceParameters=xsd.sequenceParametersType(
             TR=[round(time_s * 1e3, 4) for time_s, _ in survey.repetition_times_s.most_common(1)],
             TE=[round(float(survey.echo_times_s.get(contrast, (0, 0))[1]) * 1e3, 4) for contrast in contrasts],
-            flipAngle_deg=[flip_deg for flip_deg, _ in survey.flips_deg.most_common(1)],
+            flipAngle_deg=stepped.get("flips_deg") or [flip_deg for flip_deg, _ in survey.flips_deg.most_common(1)],
+            diffusionDimension=xsd.diffusionDimensionType.CONTRAST if b_values else None,
+            diffusion=[xsd.diffusionType(gradientDirection=along_z, bvalue=b_value) for b_value in b_values],
         ),
+        userParameters=xsd.userParametersType(userParameterDouble=venc) if venc else None,
         waveformInformation=[
             xsd.waveformInformationType(waveformName=title, waveformType=kind, userParameters=xsd.userParametersType())
             for title, kind in waveforms.items()

@@ -2,8 +2,9 @@
 
 import cmath
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,18 @@ class Readout:
     excitation: Pulse | None
     labels: Mapping[str, int]
     view: View
+    history: Sequence[tuple[Block, Array, float, float]]  # since the excitation: block, k at its start, from, to
+
+    @cached_property
+    def motion_encoding(self) -> tuple[float, Array]:
+        """Up to the echo: the b-value in s/mm², and the phase in radians per mm/s along each gradient axis."""
+        b_value, phase = 0.0, np.zeros(3)
+        for block, start_per_m, from_s, to_s in self.history:
+            times_s = np.linspace(from_s, to_s, 65)
+            radians_per_mm = 2e-3 * np.pi * (start_per_m + block.moment_per_m(times_s))
+            b_value += np.trapezoid(np.sum(radians_per_mm**2, axis=1), times_s)
+            phase += np.trapezoid(radians_per_mm, times_s, axis=0)
+        return b_value, phase
 
     @property
     def echo_s(self) -> float:
@@ -62,7 +75,9 @@ def play(blocks: Iterable[Block], scanner: Scanner, physiology: Physiology) -> I
     time_s, excited_s, readouts, paused = 0.0, 0.0, 0, False
     excitation: Pulse | None = None
     k_per_m = np.zeros(3)
+    history: list[tuple[Block, Array, float, float]] = []
     for block in blocks:
+        from_s = 0.0
         if block.cue:
             physiology.cue(block.cue, time_s)
         if block.trigger:
@@ -78,6 +93,7 @@ def play(blocks: Iterable[Block], scanner: Scanner, physiology: Physiology) -> I
             moment = block.moment_per_m(np.array([centre_s]))[0]
             if pulse.use == "excitation":
                 excitation, excited_s, k_per_m = pulse, time_s + centre_s, -moment
+                history, from_s = [], centre_s
             elif pulse.use == "refocusing":
                 k_per_m = -k_per_m - 2 * moment
         if block.adc:
@@ -95,10 +111,12 @@ def play(blocks: Iterable[Block], scanner: Scanner, physiology: Physiology) -> I
                 excitation=excitation,
                 labels=dict(labels),
                 view=block.view,
+                history=[*history, (block, k_per_m, from_s, times_s[_centre(path)])],
             )
             readouts += 1
         yield Played(block, time_s, paused, pulse, phase, readout)
         paused &= not (pulse and pulse.use == "excitation")
+        history.append((block, k_per_m, from_s, block.duration_s))
         k_per_m = k_per_m + block.area_per_m
         time_s += block.duration_s
 

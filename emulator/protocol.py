@@ -24,6 +24,7 @@ from mrdnode.emulator.sequences.radial import Radial, Radial3d
 from mrdnode.emulator.subjects.brain import Ball, Brain
 from mrdnode.emulator.subjects.chest import Chest
 from mrdnode.emulator.subjects.images import ImageFile
+from mrdnode.emulator.subjects.tubes import Tubes
 from mrdnode.emulator.subjects.vessels import Vessels
 
 Vector = tuple[float, float, float]
@@ -49,7 +50,7 @@ class Protocol(Settings):
     description: str = ""
     scanner: Scanner
     sequence: Annotated[Radial | Radial3d | Cartesian | Projections | PulseqFile, Field(discriminator="kind")]
-    subject: Annotated[Chest | Brain | Vessels | ImageFile | Ball, Field(discriminator="kind")]
+    subject: Annotated[Chest | Brain | Vessels | ImageFile | Tubes | Ball, Field(discriminator="kind")]
     engine: Literal["fast", "bloch"] = Field("fast", description="Steady-state signals, or isochromats.")
     receiver: Receiver = Receiver()
     physiology: PhysiologySettings = PhysiologySettings()

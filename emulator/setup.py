@@ -69,6 +69,16 @@ class Setup:
         recon = self.layout(readout).recon
         return 1 / (math.prod(recon.voxel_mm) * math.sqrt(math.prod(recon.shape)))
 
+    def motion_factors(self, readout: Readout) -> Array:
+        """Per species: what diffusion and flow have done to the signal by the echo."""
+        species = self.subject.species
+        if not any(each.diffusion_mm2_per_s or any(each.velocity_mm_per_s) for each in species):
+            return np.ones(len(species))
+        b_value, phase = readout.motion_encoding
+        return np.exp(
+            [1j * phase @ self.axes @ each.velocity_mm_per_s - b_value * each.diffusion_mm2_per_s for each in species]
+        )
+
     def delay_error_per_m(self, readout: Readout) -> Array:
         return np.asarray(-readout.gradient_hz_per_m * self.protocol.imperfections.gradient_delay_us * 1e-6)
 

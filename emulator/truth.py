@@ -18,6 +18,7 @@ from mrdnode.emulator.physiology import Motion, Physiology
 from mrdnode.emulator.player import Readout
 from mrdnode.emulator.setup import Setup
 from mrdnode.emulator.subjects.base import Lattice
+from mrdnode.emulator.subjects.brain import METABOLITES
 from mrdnode.emulator.survey import FrameKey
 
 REGION_SERIES = 100
@@ -35,7 +36,10 @@ class _Frame:
 
 
 class Truth:
-    """Series 0 has the frames, less the mask scan where there is one; series 100 has the regions' labels."""
+    """Series 0 has the frames, less the mask scan where there is one; series 100 has the regions' labels.
+
+    Of a water-suppressed scan of metabolites, series 0 has their maps at an echo time of zero instead.
+    """
 
     def __init__(self, setup: Setup, physiology: Physiology) -> None:
         self._setup, self._physiology = setup, physiology
@@ -59,8 +63,10 @@ class Truth:
 
     def images(self) -> Iterator[Image]:
         subject, masked = self._setup.subject, self._setup.protocol.sequence.has_mask
+        spectroscopic = dict(self._setup.protocol.sequence).get("water_suppression")
+        metabolites = [species for species in METABOLITES if spectroscopic and species in subject.species]
         for key, frame in self._frames.items():
-            if masked and key.set == 0 and key.encoding == 0:
+            if (masked and key.set == 0 and key.encoding == 0) or (metabolites and key.contrast):
                 continue
             signals = np.asarray(frame.signals) / len(frame.headers)
             if masked and key.set:
@@ -71,6 +77,13 @@ class Truth:
                 self._cameras[scene] = _Camera(self._setup, frame.readout)
             camera, headers = self._cameras[scene], np.concatenate(frame.headers)
             recon = self._setup.layout(frame.readout).recon
+            for number, species in enumerate(metabolites):
+                own = np.abs(signals) * [each == species for each in subject.species]
+                at_zero = own * np.exp(frame.readout.since_excitation_s[frame.readout.centre] * 1e3 / species.t2_ms)
+                pixels = camera.picture(subject.amounts(motion) @ at_zero, motion)
+                yield Image.from_readouts(pixels, headers, recon, Metabolite=species.name).edited(contrast=number)
+            if metabolites:
+                continue
             pixels = camera.picture(subject.amounts(motion) @ signals, motion)
             yield Image.from_readouts(pixels, headers, recon, SeriesDescription="truth")
             if subject.regions:

@@ -11,6 +11,7 @@ from PIL import ImageDraw, ImageFont
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Image, Message
 from mrdnode.core.standard import Array
+from mrdnode.formats.spectra import draw_spectra, is_spectra
 
 _MOST_TILES = 144
 _WHITE_PERCENTILE = 99.8
@@ -64,9 +65,12 @@ class _PictureWriter:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._images: list[Image] = []
+        self._spectra: list[Image] = []
 
     def write(self, message: Message) -> None:
-        if isinstance(message, Image):
+        if isinstance(message, Image) and is_spectra(message):
+            self._spectra.append(message)
+        elif isinstance(message, Image):
             if self._images and message.series < self._images[0].series:
                 self._images.clear()
             if not self._images or message.series == self._images[0].series:
@@ -92,6 +96,9 @@ class _PictureWriter:
 
 class PngWriter(_PictureWriter):
     def finish(self) -> None:
+        if self._images and self._spectra:
+            draw_spectra(self._images, self._spectra, self._path)
+            return
         grey = self._grey()
         tiles = grey.reshape(-1, *grey.shape[2:])
         shown = np.linspace(0, len(tiles) - 1, min(len(tiles), _MOST_TILES)).round().astype(int)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from mrdnode.core.errors import MrdnodeError, unknown
 from mrdnode.core.messages import Message
 from mrdnode.formats import wire
 from mrdnode.formats.hdf5_writer import Hdf5Writer
+from mrdnode.formats.nifti import NiftiWriter
 from mrdnode.formats.pictures import GifWriter, PngWriter
 
 Write = Callable[[Message], None]
@@ -48,6 +50,7 @@ WRITERS: dict[str, Callable[[Path], Writer]] = {
     "stream": StreamWriter,
     "png": PngWriter,
     "gif": GifWriter,
+    "nii": NiftiWriter,
 }
 _ENDINGS = {"hdf5": "h5", "mrd": "h5", "ismrmrd": "h5", "bin": "stream", **{name: name for name in WRITERS}}
 
@@ -59,7 +62,11 @@ def format_of(target: str | Path, chosen: str | None = None) -> str:
         if str(target) == "-" and chosen.lower() != "stream":
             raise MrdnodeError(f"standard output carries a message stream, not {chosen}; name a file")
         return chosen.lower()
-    ending = "stream" if str(target) == "-" else Path(target).suffix.lower().lstrip(".")
+    ending = (
+        "stream"
+        if str(target) == "-"
+        else Path(re.sub(r"(?i)(?<=\.nii)\.gz$", "", str(target))).suffix.lower().lstrip(".")
+    )
     if ending not in _ENDINGS:
         raise MrdnodeError(f"the ending of {target} names no format; use .{', .'.join(sorted(_ENDINGS))}")
     return _ENDINGS[ending]

@@ -92,7 +92,7 @@ class Composite(Gadget):
         pixels = made.magnitude if shown is None else made.magnitude * shown
         own = Frame.join(series.frames[series.wanted])
         image = Image.from_readouts(pixels, own.headers, recon, Series.COMPOSITE, SeriesDescription="composite")
-        yield image.edited(repetition=own.idx["repetition"][0])
+        yield image.edited(**{name: own.idx[name][0] for name in ("repetition", "contrast", "set")})
 
 
 class _Window:

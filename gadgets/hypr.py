@@ -12,7 +12,7 @@ from mrdnode.core.standard import Array
 from mrdnode.gadgets.gridding import frames_as_views
 from mrdnode.toolbox import hypr
 from mrdnode.toolbox.composite import Composite
-from mrdnode.toolbox.iterative_hypr import iterative
+from mrdnode.toolbox.iterative_hypr import along_courses, iterative
 from mrdnode.toolbox.stack import Stack, is_stack
 from mrdnode.toolbox.threads import in_parallel
 from mrdnode.toolbox.views import Views, resample
@@ -28,7 +28,12 @@ class Hypr(Gadget):
         10, ge=1, le=200, description="Of `iterative`, in its second round; the first has two thirds as many."
     )
     blur_px: float = Field(12, gt=0, description="Of `local`: the full width at half height of its low-pass filter.")
-    complex: bool = Field(False, description="Of `local`: emit complex images, whose phase is against the composite.")
+    complex: bool = Field(
+        False, description="Of `iterative` and `local`: emit complex images, against the composite's phase."
+    )
+    courses: int | None = Field(
+        None, ge=1, description="Finally fit so many time courses (per set) to all views together; for smooth series."
+    )
     guard: float = Field(0.05, gt=0, lt=1, description="Never divide by less than this fraction of a profile's peak.")
     order: Literal["auto", "z-first", "hypr-first"] = Field(
         "auto",
@@ -36,9 +41,9 @@ class Hypr(Gadget):
     )
 
     @model_validator(mode="after")
-    def _complex_is_local(self) -> Self:
-        if self.complex and self.variant != "local":
-            raise ValueError("complex needs variant: local")
+    def _can_be_complex(self) -> Self:
+        if self.complex and self.variant not in ("iterative", "local"):
+            raise ValueError("complex needs variant: iterative or local")
         return self
 
     def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[Image]:
@@ -46,13 +51,18 @@ class Hypr(Gadget):
             if series.composite is None:
                 raise DataError("the frames have no composite; put 'composite' before this step")
             frames, composite = frames_as_views(series.frames, scan), Composite(series.composite, series.background)
+            sets = len({int(frame.idx["set"][0]) for frame in series.frames})
+            solve = (
+                partial(self._solve, scan)
+                if self.courses is None
+                else partial(self._with_courses, scan, self.courses * sets)
+            )
             if is_stack(frames[0].trajectory, len(composite.support)):
                 times = np.array([frame.idx["repetition"][0] for frame in series.frames])
-                images = self._of_stack(
-                    Stack(frames, times, composite, partial(self._solve, scan)), series.wanted, scan
-                )
+                times = times if np.ptp(times) else np.arange(len(times))
+                images = self._of_stack(Stack(frames, times, composite, solve), series.wanted, scan)
             else:
-                images = self._solve(scan, frames, composite, series.wanted)
+                images = solve(frames, composite, series.wanted)
             for frame, pixels in zip(series.frames[series.wanted], images, strict=True):
                 pixels = pixels if series.shown is None else pixels * series.shown
                 yield Image.from_readouts(pixels, frame.headers, scan.encoding(frame.encoding_number).recon)
@@ -64,6 +74,11 @@ class Hypr(Gadget):
             raise DataError("the partitions of a frame have different spokes, so order must be hypr-first")
         return stack.z_first(wanted) if stack.aligned and self.order != "hypr-first" else stack.hypr_first(wanted)
 
+    def _with_courses(
+        self, scan: Scan, count: int, frames: Sequence[Views], composite: Composite, wanted: slice
+    ) -> Array:
+        return along_courses(frames, self._solve(scan, frames, composite, slice(None)), composite, count)[wanted]
+
     def _solve(self, scan: Scan, frames: Sequence[Views], composite: Composite, wanted: slice) -> Array:
         variant = self.variant
         if variant != "local" and not all(hypr.has_profiles(frame.trajectory) for frame in frames):
@@ -72,7 +87,7 @@ class Hypr(Gadget):
             scan.note("the views are not straight, evenly sampled spokes, so HYPR's variant is 'local'")
             variant = "local"
         if variant == "iterative":
-            return iterative(frames, composite, self.guard, self.iterations, wanted)
+            return iterative(frames, composite, self.guard, self.iterations, wanted, self.complex)
         frames = frames[wanted]
         if variant == "local":
             local = partial(

@@ -7,6 +7,13 @@ MAIN_SERIES = range(100)
 
 class Series(IntEnum):
     COMPOSITE = 100
+    WEIGHTED = 150
     G_FACTOR = 200
     SNR = 250
     MIP = 300
+    SPECTRA = 400
+    RATIOS = 450
+    FIELD_MAP = 480
+    FURTHER_MAPS = 500  # and on in tens
+    SCATTER = 600
+    CLASSES = 650

@@ -14,6 +14,7 @@ _MOST_READOUTS_SEEN = 512
 _HYPR_UNDERSAMPLING = 4
 _PARALLEL_UNDERSAMPLING = 2.2
 _PARALLEL_COILS = 4
+_SPECTRAL_ECHOES = 48
 _RADIAL = ("radial", "goldenangle")
 
 
@@ -48,13 +49,17 @@ class Preview:
         yield from self._messages
 
 
-def choose_any(scan: Scan, preview: Preview) -> Choice | None:
+def choose_chain(scan: Scan, preview: Preview) -> Choice | None:
     """Nothing for a scan without imaging readouts."""
     choice = _by_trajectory(scan, preview)
     if choice is None:
         return None
     first = next(preview.imaging())
     encoding = scan.encoding(first.encoding_number)
+    if choice.chain == "cartesian" and encoding.recon.shape == (1, 1, 1):
+        return Choice("single-voxel", "the recon space is one voxel")
+    if choice.chain == "gridding" and (echoes := encoding.limits["contrast"].size) >= _SPECTRAL_ECHOES:
+        return Choice("spectroscopic-imaging", f"the readouts carry a trajectory, at {echoes} contrasts")
     if choice.chain == "cartesian" and (sign := _acceleration_sign(encoding, preview)):
         return Choice("grappa", f"the lines are Cartesian, and {sign}")
     if choice.chain == "gridding":
@@ -70,12 +75,9 @@ def choose_any(scan: Scan, preview: Preview) -> Choice | None:
     return choice
 
 
-def choose_cine(scan: Scan, preview: Preview) -> Choice | None:
+def choose_branch(scan: Scan, preview: Preview) -> Choice | None:
     choice = _by_trajectory(scan, preview)
-    return choice and choice._replace(chain="cine-cartesian" if choice.chain == "cartesian" else "cine-radial")
-
-
-CHOOSERS = {"auto": choose_any, "cine": choose_cine}
+    return choice and choice._replace(chain="cartesian" if choice.chain == "cartesian" else "other")
 
 
 def _by_trajectory(scan: Scan, preview: Preview) -> Choice | None:

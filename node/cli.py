@@ -22,7 +22,10 @@ app = typer.Typer(
 
 Input = Annotated[str, typer.Argument(metavar="IN", help="An ISMRMRD file or message stream; - is standard input.")]
 Out = Annotated[
-    str, typer.Option("-o", "--output", metavar="OUT", help="A .h5, .stream, .png or .gif file; - is standard output.")
+    str,
+    typer.Option(
+        "-o", "--output", metavar="OUT", help="A .h5, .stream, .nii, .png or .gif file; - is standard output."
+    ),
 ]
 ChainName = Annotated[str, typer.Option("-c", "--chain", metavar="CHAIN", help="A stock chain or a YAML file.")]
 Format = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="In place of OUT's ending.")]

@@ -33,10 +33,13 @@ def list_shelf(shelf: Shelf) -> str:
 
 def show_chain(pipeline: Pipeline) -> str:
     """The chain with its includes and defaults written out, as a file to start from."""
-    if pipeline.chooser:
-        return f"{pipeline.chooser} chooses among: {', '.join(pipeline.chains)}"
-    (chain,) = pipeline.chains.values()
-    return as_yaml({"description": chain.description, "steps": [step.as_written() for step in chain.steps]})
+    if pipeline.automatic:
+        return f"auto chooses among: {', '.join(pipeline.chains)}"
+    return "\n---\n".join(
+        f"# {branch}\n" * (len(pipeline.chains) > 1)
+        + as_yaml({"description": chain.description, "steps": [step.as_written() for step in chain.steps]})
+        for branch, chain in pipeline.chains.items()
+    )
 
 
 def as_yaml(document: Any) -> str:

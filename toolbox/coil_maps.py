@@ -40,19 +40,24 @@ def referenced(maps: Array, mode: Array) -> Array:
     return np.asarray(maps * np.exp(-1j * np.angle(virtual)), np.complex64)
 
 
-def walsh(coil_images: Array, width_px: int = 7) -> Array:
-    """The leading eigenvector of the coils' covariance around each pixel, by Inati's power iteration."""
-    images = coil_images / (np.abs(coil_images).max() or 1)
-    sizes = [min(width_px, size) for size in images.shape[1:]]
-    mode = strongest_mode(images)
+def walsh(coil_images: Array, width_px: int = 7, *further: Array) -> Array:
+    """The leading eigenvector of the coils' covariance around each pixel, by Inati's power iteration.
+
+    `further` images through the same coils, such as those of other resonances, add to the covariance.
+    """
+    sets = np.stack([coil_images, *further])
+    sets = sets / (np.abs(sets).max() or 1)
+    sizes = [min(width_px, size) for size in sets.shape[2:]]
+    mode = strongest_mode(sets.swapaxes(0, 1))
     # Starting from the images themselves leaves no holes where the strongest mode has none of the signal.
-    maps = referenced(unit_length(images), mode)
+    maps = referenced(unit_length(sets[0]), mode)
     for _ in range(_POWER_ITERATIONS):
-        products = images * combine(images, maps).conj()
+        products = np.sum([images * combine(images, maps).conj() for images in sets], axis=0)
         maps = unit_length(
             np.stack(in_parallel(lambda coil: scipy.ndimage.uniform_filter(coil, sizes), list(products)))
         )
-    return referenced(maps, mode)
+        maps = referenced(maps, mode)
+    return maps
 
 
 def espirit(coil_images: Array, calibration_px: int = 24, kernel_px: int = 5) -> Array:

@@ -18,18 +18,28 @@ import scipy.ndimage
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coils import divided
 from mrdnode.toolbox.composite import Composite
+from mrdnode.toolbox.courses import Courses, frame_numbers
+from mrdnode.toolbox.gridding import Gridder
 from mrdnode.toolbox.hypr import projector_of
 from mrdnode.toolbox.projection import Projector, pixel_positions
 from mrdnode.toolbox.threads import in_parallel
-from mrdnode.toolbox.views import Views
+from mrdnode.toolbox.views import Views, resample
 
-_MOMENTUM = 0.4
+_MOMENTUM, _COMPLEX_MOMENTUM = 0.4, 0.7
+_COURSE_ITERATIONS = 15
 _LEAST_GROWTH = 0.2
 _LEAST_MOBILITY = 0.05
 
 
-def iterative(frames: Sequence[Views], composite: Composite, guard: float, iterations: int, wanted: slice) -> Array:
-    """The `wanted` ones of `frames`, as `[frame, z, y, x]`."""
+def iterative(
+    frames: Sequence[Views],
+    composite: Composite,
+    guard: float,
+    iterations: int,
+    wanted: slice,
+    keep_phase: bool = False,
+) -> Array:
+    """The `wanted` ones of `frames`, as `[frame, z, y, x]`; with `keep_phase`, complex against the composite."""
     shape = composite.support.shape
     mobility = np.ones(shape, np.float32)
     if len(frames) > 1 and composite.support.any():
@@ -37,10 +47,10 @@ def iterative(frames: Sequence[Views], composite: Composite, guard: float, itera
         strong = Composite(
             composite.coil_images, min(2 * composite.floor, (composite.floor + composite.magnitude.max()) / 2)
         )
-        coil_images, mobility = _refined(frames, _Fit(strong, mobility, guard, iterations * 2 // 3 + 1))
+        coil_images, mobility = _refined(frames, _Fit(strong, mobility, guard, iterations * 2 // 3 + 1, keep_phase))
         composite = Composite(coil_images, composite.floor)
-    images = np.zeros((len(frames[wanted]), *shape), np.float32)
-    fit = _Fit(composite, mobility, guard, iterations)
+    images = np.zeros((len(frames[wanted]), *shape), np.complex64 if keep_phase else np.float32)
+    fit = _Fit(composite, mobility, guard, iterations, keep_phase)
     images[:, composite.support] = in_parallel(lambda frame: fit(frame)[0], composite.residuals(frames[wanted]))
     return images
 
@@ -48,7 +58,8 @@ def iterative(frames: Sequence[Views], composite: Composite, guard: float, itera
 class _Fit:
     """Fits the pixels of a composite's support to one frame, given as its residual."""
 
-    def __init__(self, composite: Composite, mobility: Array, guard: float, iterations: int) -> None:
+    def __init__(self, composite: Composite, mobility: Array, guard: float, iterations: int, keep_phase: bool) -> None:
+        self._keep_phase = keep_phase
         self.composite = composite
         self._positions = pixel_positions(composite.support)
         self._start, self._mobility = composite.magnitude[composite.support], mobility[composite.support]
@@ -59,12 +70,18 @@ class _Fit:
     def __call__(self, residual: Views) -> tuple[Array, Projector]:
         projector = projector_of(residual, self._positions)
         target = projector.coarse_profiles(residual.data.swapaxes(1, 2) * self._scale)
-        values, growth = self._start.copy(), np.ones_like(self._start)
+        values = self._start.astype(np.complex64 if self._keep_phase else np.float32)
+        growth, change = np.ones_like(self._start), np.zeros_like(values)
         for iteration in range(self._iterations):
             misfit = target - projector.project(self._change(values), coarse=True) if iteration else target
-            mass = projector.project((values * self._mobility)[:, None], coarse=True)
+            mass = projector.project((np.abs(values) * self._mobility)[:, None], coarse=True)
             mass = len(mass) * np.maximum(mass, self._guard * mass.max(axis=1, keepdims=True))
             back = projector.backproject(misfit * divided(np.ones_like(mass), mass))
+            if self._keep_phase:
+                step = np.abs(values) * np.einsum("pc,pc->p", back, self._maps.conj())
+                change = self._mobility * step + _COMPLEX_MOMENTUM * change
+                values += change
+                continue
             step = np.einsum("pc,pc->p", back.view(np.float32), self._maps.view(np.float32))
             growth = np.maximum(1 + self._mobility * step, _LEAST_GROWTH) * np.clip(growth, 0.5, 2) ** _MOMENTUM
             values *= growth
@@ -83,10 +100,28 @@ def _refined(frames: Sequence[Views], fit: _Fit) -> tuple[Array, Array]:
     """The coil images of a better composite, and how freely each of its pixels may change."""
     composite = fit.composite
     values, leftovers = zip(*in_parallel(fit.with_leftover, composite.residuals(frames)), strict=True)
-    mean, spread = np.zeros((2, *composite.support.shape), np.float32)
+    mean, spread = (np.zeros(composite.support.shape, kind) for kind in (values[0].dtype, np.float32))
     mean[composite.support], spread[composite.support] = np.mean(values, axis=0), np.std(values, axis=0)
     coil_images = composite.model + (mean - composite.magnitude) * composite.maps
     coil_images += Views.join(leftovers).gridded(mean.shape)
-    variation = divided(*(scipy.ndimage.gaussian_filter(image, 1) for image in (spread, mean)))
+    variation = divided(*(scipy.ndimage.gaussian_filter(image, 1) for image in (spread, np.abs(mean))))
     mobility = divided(variation, np.percentile(variation[composite.support], 99))
     return coil_images, np.clip(mobility, _LEAST_MOBILITY, 1).astype(np.float32)
+
+
+def along_courses(frames: Sequence[Views], images: Array, composite: Composite, count: int) -> Array:
+    """Keep the `count` strongest time courses of `images`, and fit what they leave unexplained to all views at once.
+
+    One frame's views leave much open, which the views of frames that follow the same courses settle.
+    """
+    flat = images.reshape(len(images), -1) / (np.abs(images).max() or 1)
+    courses = np.linalg.eigh(flat @ flat.conj().T)[1][:, : -count - 1 : -1].T
+    views, maps = Views.join(frames), composite.maps * composite.support
+    model = Courses(
+        Gridder(views.trajectory, images.shape[1:]), frame_numbers([len(frame.data) for frame in frames]), courses
+    )
+    parts = np.tensordot(courses.conj(), images, 1).astype(np.complex64)
+    (background,) = resample(composite.model * ~composite.support, [views.trajectory])
+    parts += model.fitted(views.data - background - model.expected(parts, maps), maps, _COURSE_ITERATIONS, 1e-3)
+    result = np.tensordot(courses.T, parts, 1).astype(np.complex64)
+    return result if np.iscomplexobj(images) else np.abs(result)

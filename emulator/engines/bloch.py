@@ -142,6 +142,7 @@ class BlochEngine:
         setup, lattice = self._setup, self._lattice
         k_per_mm = path_per_m / 1e3 - np.outer(elapsed_s + self._shim_lag_s, self._shim_hz_per_mm)
         evolution = np.exp(np.outer(2j * np.pi * setup.offsets_hz - self._rates_hz(readout.echo_s)[:, 1], elapsed_s))
+        evolution *= setup.motion_factors(readout)[:, None]
         evolution = evolution[self._species_of_kind] * np.exp(-2j * np.pi * self._shift_of_kind_mm @ k_per_mm.T)
         in_cloud = (np.exp(-2j * np.pi * self._cloud_mm @ k_per_mm.T) / len(self._cloud_mm)).astype(np.complex64)
         x, y, z = [

@@ -87,6 +87,7 @@ class FastEngine:
         k_per_mm = (readout.k_per_m + setup.delay_error_per_m(readout)) / 1e3
         k_per_mm -= np.outer(times_s, setup.protocol.imperfections.b0_gradient_hz_per_mm)
         amplitudes = self._steady_state(readout, cycle, rates_hz[:, 0], k_per_mm[readout.centre])
+        amplitudes = amplitudes * setup.motion_factors(readout)
         signals = amplitudes * np.exp(np.outer(times_s, 2j * np.pi * setup.offsets_hz - rates_hz[:, 1]))
         shift = np.exp(-2j * np.pi * k_per_mm @ setup.slice_offset_mm(readout))
         motion = self._physiology.motion(readout.echo_s)

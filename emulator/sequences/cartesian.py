@@ -11,7 +11,8 @@ from mrdnode.core import Space
 from mrdnode.emulator.blocks import STRAIGHT, Block, View
 from mrdnode.emulator.scanner import Scanner
 from mrdnode.emulator.sequences.base import Layout
-from mrdnode.emulator.sequences.gradient_echo import FrameIndex, GradientEcho, Line, Shot, Size, Train
+from mrdnode.emulator.sequences.gradient_echo import GradientEcho, Size
+from mrdnode.emulator.sequences.train import FrameIndex, Line, Shot, Train
 
 _ALONG_X = (1, 0, 0)
 

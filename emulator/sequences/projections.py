@@ -11,8 +11,8 @@ from mrdnode.emulator.blocks import Block, View
 from mrdnode.emulator.scanner import Scanner
 from mrdnode.emulator.sequences.base import Layout
 from mrdnode.emulator.sequences.cartesian import Cartesian
-from mrdnode.emulator.sequences.gradient_echo import FrameIndex, Line, Shot, Train
 from mrdnode.emulator.sequences.radial import PlanarSpokes
+from mrdnode.emulator.sequences.train import FrameIndex, Line, Shot, Train
 
 
 class Projections(PlanarSpokes):

@@ -15,7 +15,7 @@ from mrdnode.core.errors import ChainError, describe
 from mrdnode.emulator.blocks import Block, Event
 from mrdnode.emulator.scanner import Scanner
 from mrdnode.emulator.sequences.base import Layout, PulseSequence
-from mrdnode.emulator.sequences.gradient_echo import system_of
+from mrdnode.emulator.sequences.train import system_of
 
 
 class PulseqFile(PulseSequence):

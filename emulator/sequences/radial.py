@@ -12,7 +12,8 @@ from mrdnode.core.standard import Array
 from mrdnode.emulator.blocks import Block
 from mrdnode.emulator.scanner import Scanner
 from mrdnode.emulator.sequences.base import Layout
-from mrdnode.emulator.sequences.gradient_echo import FrameIndex, GradientEcho, Line, Shot, Size, Train
+from mrdnode.emulator.sequences.gradient_echo import GradientEcho, Size
+from mrdnode.emulator.sequences.train import FrameIndex, Line, Shot, Train
 
 _GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 
@@ -29,7 +30,8 @@ class Spokes(GradientEcho):
 
     def interleaf(self, frame: FrameIndex) -> tuple[int, int]:
         """The frame's place among all those that share a composite, and their number."""
-        return frame.echo * self.frames + frame.repetition, self.frames * self.echo_steps
+        flows = 1 + bool(self.venc_cm_s)
+        return (frame.echo * flows + frame.flow) * self.frames + frame.repetition, self.frames * self.contrasts * flows
 
     def layout(self, trajectory: str, depth: int, depth_mm: float) -> Layout:
         wide, wide_mm = self.matrix * self.oversampling, self.fov_mm * self.oversampling

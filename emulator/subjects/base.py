@@ -40,6 +40,8 @@ class Species:
     t2_ms: float
     ppm: float = WATER_PPM
     bolus: Bolus | None = None
+    diffusion_mm2_per_s: float = 0
+    velocity_mm_per_s: tuple[float, float, float] = (0, 0, 0)  # It turns the phase, but moves no spin.
 
     def enhanced(self, arrival_s: float, rise_s: float = 4.0, peak_mmol: float = 2.0) -> Self:
         return replace(self, bolus=Bolus(arrival_s, rise_s, peak_mmol))

@@ -3,12 +3,11 @@ import pytest
 from mrdnode.core import ChainError
 from mrdnode.core.chain import CHAINS, load_chain
 from mrdnode.core.documents import parse_document, read_document
-from mrdnode.node.auto import CHOOSERS
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.lookups import show_chain
 from mrdnode.node.pipeline import Pipeline
 
-WHOLE_CHAINS = [name for name in CHAINS.names() if name not in CHOOSERS and not name.startswith("prepare")]
+WHOLE_CHAINS = [name for name in CHAINS.names() if name != "auto" and not name.startswith("prepare")]
 
 
 def load(text, settings=None):
@@ -22,9 +21,8 @@ def gadget(chain, name):
 @pytest.mark.parametrize("name", WHOLE_CHAINS)
 def test_a_printed_chain_loads_as_the_same_chain(name):
     pipeline = Pipeline.named(name, Catalogue())
-    assert [step.gadget for step in load(show_chain(pipeline)).steps] == [
-        step.gadget for step in pipeline.chains[name].steps
-    ]
+    for text, chain in zip(show_chain(pipeline).split("---"), pipeline.chains.values(), strict=True):
+        assert [step.gadget for step in load(text).steps] == [step.gadget for step in chain.steps]
 
 
 def test_the_command_line_overrides_the_file_which_overrides_what_it_includes(tmp_path):

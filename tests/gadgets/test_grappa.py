@@ -3,6 +3,7 @@ import subprocess
 import h5py
 import numpy as np
 import pytest
+import scipy.ndimage
 from emulated import Emulated
 
 from mrdnode.node import reconstruct
@@ -125,7 +126,9 @@ def test_the_reference_generator(tool, tmp_path, options):
         phantom, maps = (file["dataset"][name][0].view(np.complex64) for name in ("phantom", "csm"))
     result = reconstruct(path)
     assert not result.warnings
-    assert max(scaled_error(image, np.linalg.norm(maps * phantom, axis=0)) for image in pixels(result)) < 0.08
+    # A slight blur leaves aliases as they are, but not the last lines of this phantom's unusually wide k-space.
+    truth, *images = scipy.ndimage.gaussian_filter([np.linalg.norm(maps * phantom, axis=0), *pixels(result)], (0, 1, 1))
+    assert max(scaled_error(image, truth) for image in images) < 0.04
 
 
 def test_the_siemens_scan_is_free_of_aliasing(data):

@@ -1,4 +1,4 @@
-description: Cine of Cartesian lines.
+description: Coil images for a cine of Cartesian lines. For `include`.
 steps:
   - include: prepare-cartesian
   - gating_sort
@@ -7,4 +7,3 @@ steps:
   - grappa: {extras: false}
   - partial_fourier
   - fft
-  - combine_coils

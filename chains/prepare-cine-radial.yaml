@@ -1,4 +1,4 @@
-description: Cine of spokes, or of any other trajectory.
+description: Coil images for a cine of spokes, or of any other trajectory. For `include`.
 steps:
   - include: prepare-radial
   - gating_sort
@@ -6,4 +6,3 @@ steps:
   - pool_beats
   - compress_coils
   - grid
-  - combine_coils

@@ -1,0 +1,9 @@
+description: Complex images of Cartesian frames, with one phase reference. For `include`.
+steps:
+  - include: prepare-cartesian
+  - frames
+  - fill_kspace
+  - grappa: {extras: false}
+  - partial_fourier
+  - fft
+  - combine_coils: {method: walsh, complex: true}

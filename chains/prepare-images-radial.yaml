@@ -1,0 +1,5 @@
+description: Complex HYPR images over a stepped parameter. For `include`.
+steps:
+  - include: prepare-steps
+  - composite
+  - hypr: {iterations: 20, courses: 3, complex: true}

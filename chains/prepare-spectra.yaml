@@ -1,0 +1,7 @@
+description: From signals in time to metabolite maps and spectra. For `include`.
+steps:
+  - peaks
+  - remove_water
+  - align_spectra
+  - metabolite_maps
+  - spectra

@@ -1,0 +1,7 @@
+description: Series of frames over a stepped parameter, on any trajectory. For `include`.
+steps:
+  - include: prepare-radial
+  - frames
+  - include: prepare-spokes
+  - compress_coils
+  - stepped_series

@@ -1,0 +1,236 @@
+import nibabel
+import numpy as np
+import pytest
+from emulated import Emulated, images_of
+from nifti_mrs.nifti_mrs import NIFTI_MRS
+from nifti_mrs.validator import validate_nifti_mrs
+from PIL import Image as Picture
+
+from mrdnode.core import DataError
+from support import phantoms
+from support.commands import mrdnode
+from support.phantoms import error
+from support.scans import RawScan, cartesian_lines, pixels, xsd
+
+SHAPE, MHZ = (28, 32), 127.73
+HEAD, LEFT, RIGHT = (
+    ((0, 0, 0), (0.36, 0.4, 0.4)),
+    ((-0.15, 0.1, 0), (0.12, 0.14, 0.2)),
+    ((0.17, -0.1, 0), (0.1, 0.15, 0.2)),
+)
+# ppm, T2 in s, and parts. Cho is on one side only, and Cr has a hole on the other.
+BRAIN = {
+    "NAA": (2.01, 0.2, [(*HEAD, 1.0), (*LEFT, -0.6)]),
+    "Cr": (3.03, 0.12, [(*HEAD, 0.7), (*RIGHT, -0.7)]),
+    "Cho": (3.20, 0.16, [(*RIGHT, 0.9)]),
+}
+TIMES_MS = 2.0 + np.arange(256)
+
+
+def stepped(
+    species=BRAIN, times_ms=TIMES_MS, views=4, noise=0.0, coils=2, offset_hz=0.0, mhz=MHZ, carrier=4.7, shape=SHAPE
+):
+    rng, scan = np.random.default_rng(0), RawScan(shape, "radial", contrast=len(times_ms))
+    scan.header.sequenceParameters = xsd.sequenceParametersType(TE=list(map(float, times_ms)))
+    numbers = np.arange(len(times_ms) * views).reshape(-1, views)
+    k = phantoms.spokes(1.94161 * numbers, 64) if len(shape) == 2 else phantoms.spokes_3d(numbers, 2 * max(shape))
+    data = sum(
+        phantoms.coil_kspace(k, shape, coils, parts)
+        * np.exp((2j * np.pi * ((ppm - carrier) * mhz + offset_hz) - 1 / t2_s) * times_ms / 1e3 + 0.9j)[
+            :, None, None, None
+        ]
+        for ppm, t2_s, parts in species.values()
+    )
+    data = data + noise * phantoms.complex_noise(rng, *data.shape)
+    for echo, view in np.ndindex(numbers.shape):
+        scan.add(data[echo, view], k[echo, view], contrast=echo)
+    return scan
+
+
+def errors(result, species=BRAIN, coils=2, shape=SHAPE):
+    """With no scale factor at all."""
+    maps = {image.meta["Metabolite"]: image.data for image in result.series()}
+    assert list(maps) == list(species)
+    return [error(maps[name], phantoms.picture(shape, coils, parts, True)) for name, (_, _, parts) in species.items()]
+
+
+def test_maps_on_one_scale_without_leaks():
+    result = stepped().reconstruct()
+    assert max(errors(result)) <= 0.07
+    _, cr, cho = pixels(result)
+    only_cr, only_cho = np.s_[14:20, 8:14], np.s_[10:13, 21:23]
+    assert cho[only_cr].mean() < 0.02 * cr[only_cr].mean()
+    assert cr[only_cho].mean() < 0.08 * cho[only_cho].mean()
+    assert [image.meta["Ratio"] for image in result.series(450)] == ["NAA/Cr", "Cho/Cr"]
+    assert pixels(result, 450)[0, 22, 17] == pytest.approx(1 / 0.7, rel=0.06)
+    assert not result.warnings
+
+
+def test_strong_residual_water_lipid_and_a_frequency_error():
+    others = {
+        "water": (4.68, 0.08, [(*HEAD, 20.0), (*LEFT, 10.0)]),
+        "lipid": (1.3, 0.05, [((0, 0.44, 0), (0.2, 0.04, 1), 4.0)]),
+    }
+    result = stepped(BRAIN | others, offset_hz=13).reconstruct("spectroscopy")
+    assert max(errors(result)) <= 0.1
+    assert pixels(result, 480)[0, 10:18, 12:20] == pytest.approx(13, abs=1)
+
+
+def test_hypr_wins_in_noise_and_the_published_composite_cancels():
+    scan = stepped(noise=0.5)
+    default, gridding = (np.mean(errors(scan.reconstruct(spectral_hypr__composite=kind))) for kind in ("bands", "none"))
+    assert default < 0.75 * gridding
+    assert np.mean(errors(stepped().reconstruct(spectral_hypr__composite="all-echo"))) > 0.3
+
+
+def test_a_volume():
+    shape = (12, 14, 16)
+    assert (
+        max(
+            errors(
+                stepped(times_ms=2.0 + np.arange(96) * 1.2, views=40, coils=1, shape=shape).reconstruct(),
+                BRAIN,
+                1,
+                shape,
+            )
+        )
+        < 0.15
+    )
+
+
+def test_the_emulated_brain():
+    scan = Emulated("spectroscopy")
+    for found, truth in zip(images_of(scan.run()), scan.truth, strict=True):
+        assert found.meta["Metabolite"] == truth.meta["Metabolite"]
+        assert phantoms.scaled_error(found.data, truth.data) <= 0.07
+
+
+@pytest.mark.parametrize(
+    ("times_ms", "warning"),
+    [
+        (np.sort(np.random.default_rng(1).uniform(2, 250, 200)), "unevenly spaced"),
+        (2.0 + 1.9 * np.arange(160), "NAA at 2.01 ppm lies outside"),
+    ],
+)
+def test_odd_echo_times_are_handled_and_named(times_ms, warning):
+    result = stepped(times_ms=times_ms, views=6).reconstruct("spectroscopy")
+    assert warning in " ".join(result.warnings)
+    assert max(errors(result)) <= 0.1
+
+
+def test_missing_echo_times():
+    scan = stepped()
+    del scan.items[400:420]
+    result = scan.reconstruct()
+    assert "5 of 256 echo times" in result.warnings[0]
+    assert max(errors(result)) <= 0.08
+    del scan.header.sequenceParameters.TE[1:]
+    with pytest.raises(DataError, match=r"sequenceParameters\.TE has 1 values"):
+        scan.reconstruct()
+
+
+def test_the_other_sign_convention():
+    assert max(errors(stepped(mhz=-MHZ).reconstruct(peaks__mirror=True))) <= 0.07
+
+
+@pytest.mark.parametrize(
+    ("table", "gamma", "carrier", "peaks", "step_ms"),
+    [("31P", 17.235, 0, {"PCr": 0, "Pi": 4.9}, 0.5), ("13C", 10.708, 171, {"Pyruvate": 171, "Lactate": 183.2}, 1)],
+)
+def test_other_nuclei(table, gamma, carrier, peaks, step_ms):
+    species = {
+        name: (ppm, 0.1, parts) for (name, ppm), (_, _, parts) in zip(peaks.items(), BRAIN.values(), strict=False)
+    }
+    scan = stepped(species, 1 + step_ms * np.arange(128), 8, mhz=3 * gamma, carrier=carrier)
+    maps = pixels(scan.reconstruct(peaks__table=table))
+    assert error(maps[:2], [phantoms.picture(SHAPE, 2, parts, True) for _, _, parts in species.values()]) < 0.07
+    assert maps[2:].mean() < 0.03 * maps[0].mean()
+
+
+@pytest.fixture
+def press(data, tmp_path):
+    arrays, scan = np.load(data / "spectra" / "brain-press-3t.npz"), RawScan((1, 1))
+    scan.header.experimentalConditions.H1resonanceFrequency_Hz = int(arrays["larmor_hz"])
+    for average in range(2):
+        scan.add(
+            np.outer([1, 0.5j], arrays["fid"]),
+            sample_time_us=1e6 / arrays["bandwidth_hz"],
+            average=average,
+            center_sample=0,
+        )
+    return scan
+
+
+def test_a_real_fid(press):
+    result = press.reconstruct()
+    assert [float(image.meta["ChemicalShift_ppm"]) for image in result.series()] == pytest.approx(
+        [2.01, 3.03, 3.2], abs=0.02
+    )
+    (spectrum,) = result.series(400)
+    ppm = float(spectrum.meta["FirstPpm"]) + float(spectrum.meta["PpmStep"]) * np.arange(spectrum.channels)
+    real = spectrum.data.real.ravel()
+    for at in (2.01, 3.03, 3.2):
+        assert ppm[np.argmax(real * (np.abs(ppm - at) < 0.08))] == pytest.approx(at, abs=0.02)
+    assert ppm[real.argmax()] == pytest.approx(2.01, abs=0.02)
+
+
+def test_nifti_mrs_loads_in_its_own_package_and_the_picture_is_drawn(press, tmp_path):
+    for number, scan in enumerate((press, stepped())):
+        mrdnode("recon", scan.save(tmp_path / "raw"), "-o", tmp_path / f"{number}.nii.gz")
+        mrdnode("recon", tmp_path / "raw", "-o", tmp_path / f"{number}.png")
+        file = NIFTI_MRS(str(tmp_path / f"{number}.nii.gz"))
+        validate_nifti_mrs(file)
+        fid = file[:][file.shape[0] // 2, file.shape[1] * 3 // 4, 0]
+        ppm = 4.7 + np.fft.fftfreq(len(fid), file.dwelltime) / file.spectrometer_frequency[0]
+        assert ppm[np.abs(np.fft.fft(fid)).argmax()] == pytest.approx(2.01, abs=0.02)
+        with Picture.open(tmp_path / f"{number}.png") as picture:
+            assert picture.width > 600
+    assert file.shape == (32, 28, 1, 512)
+
+
+def test_a_plain_series_as_nifti_keeps_its_place_in_the_patient(tmp_path):
+    scan, axes = (
+        RawScan(SHAPE, step_1=28, slice=2),
+        {"read_dir": (0, 0.6, 0.8), "phase_dir": (1, 0, 0), "slice_dir": (0, 0.8, -0.6)},
+    )
+    for number in range(2):
+        for line, values in enumerate(
+            cartesian_lines(SHAPE, 1, parts=[((0.25, -0.25, 0), (0.02, 0.02, 1), 1 + number)])
+        ):
+            scan.add(values, step_1=line, slice=number, position=(5, 8 * number, 30 - 6 * number), **axes)
+    mrdnode("recon", scan.save(tmp_path / "raw"), "-o", tmp_path / "out.nii")
+    file = nibabel.load(tmp_path / "out.nii")
+    voxel = np.unravel_index(file.get_fdata().argmax(), file.shape)
+    assert (file.affine @ [*voxel, 1])[:3] * [-1, -1, 1] == pytest.approx(
+        [5 - 14, 8 + 16 * 0.6, 24 + 16 * 0.8], abs=0.01
+    )
+
+
+FAT = [(0.9, 0.087), (1.3, 0.693), (2.1, 0.128), (2.76, 0.004), (4.31, 0.039), (5.3, 0.048)]
+WATER_PARTS, FAT_PARTS = [(*HEAD, 1.0), (*LEFT, -1.0), (*RIGHT, -0.5)], [(*LEFT, 1.0), (*RIGHT, 0.5)]
+
+
+def water_and_fat(times_ms, **options):
+    species = {ppm: (ppm, 1e3, [(*part[:2], part[2] * share) for part in FAT_PARTS]) for ppm, share in FAT}
+    return stepped({**species, "water": (4.7, 1e3, WATER_PARTS)}, np.array(times_ms), 40, **options)
+
+
+@pytest.mark.parametrize(("times_ms", "offset_hz"), [([2.0, 2.8, 3.6], 70), ([2.3, 3.45], 0)])
+def test_water_and_fat_from_few_echoes(times_ms, offset_hz):
+    result = water_and_fat(times_ms, offset_hz=offset_hz).reconstruct("water-fat")
+    assert max(errors(result, {"Water": (0, 0, WATER_PARTS), "Fat": (0, 0, FAT_PARTS)})) < 0.1
+    if offset_hz:
+        assert pixels(result, 480)[0, 8:20, 8:24] == pytest.approx(offset_hz, abs=8)
+
+
+def test_ill_conditioned_echo_times_are_warned_of():
+    assert "ill-conditioned" in water_and_fat([2.3, 2.4, 2.5]).reconstruct("water-fat").warnings[0]
+
+
+def test_cartesian_water_and_fat_in_an_uneven_field():
+    results = Emulated("water-fat", receiver__array="uniform").run("water-fat", peaks__table="water-fat")
+    (water, fat), (field,) = ([image.data[0, 0] for image in images_of(results, series)] for series in (0, 480))
+    muscle, skin = np.s_[72:78, 46:54], np.s_[85:86, 60:68]
+    assert fat[muscle].mean() < 0.05 * water[muscle].mean()
+    assert water[skin].mean() < 0.4 * fat[skin].mean()
+    assert field[75, 50] == pytest.approx(15 + (0.3 * -14 - 0.2 * 27) * 340 / 128, abs=3)

@@ -1,0 +1,131 @@
+"""Fitting resonances to signals `[time, z, y, x]`. Times need not be evenly spaced."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.ndimage
+import scipy.optimize
+
+from mrdnode.toolbox.arrays import Array
+
+_VALUES_AT_ONCE = 2**22
+_SHIFTS = 41
+
+
+def _parts(signals: Array) -> Iterator[tuple[slice, Array]]:
+    flat = signals.reshape(len(signals), -1)
+    step = max(_VALUES_AT_ONCE // len(flat), 1)
+    return ((slice(start, start + step), flat[:, start : start + step]) for start in range(0, flat.shape[1], step))
+
+
+def applied(matrix: Array, signals: Array) -> Array:
+    """`matrix @ signals` along time."""
+    return np.tensordot(matrix.astype(np.complex64), signals, 1)
+
+
+def lines(times_s: Array, frequencies_hz: Array | Sequence[float], rates_hz: Array | float = 0) -> Array:
+    """`[time, line]`"""
+    return np.asarray(np.exp(np.outer(times_s, 2j * np.pi * np.asarray(frequencies_hz) - rates_hz)))
+
+
+def band(times_s: Array, low_hz: float, high_hz: float) -> Array:
+    """Orthonormal columns that span the lines within a band, from narrow to broad."""
+    since_s = times_s - times_s.min()
+    frequencies_hz = np.linspace(low_hz, high_hz, min(round(3 * (high_hz - low_hz) * np.ptp(times_s)) + 3, 90))
+    rates_hz = max(4.0, 1 / np.ptp(times_s)) * np.array([1, 3, 9])
+    left, strengths, _ = np.linalg.svd(np.hstack([lines(since_s, frequencies_hz, rate) for rate in rates_hz]), False)
+    return np.asarray(left[:, strengths > 1e-3 * strengths[0]])
+
+
+def without(signals: Array, unwanted: Array, spared: Array) -> Array:
+    """Less what the columns of `unwanted` explain, in a fit beside those of `spared`."""
+    weights = np.linalg.pinv(np.hstack([unwanted, spared / np.linalg.norm(spared, axis=0)]), 1e-6)[: unwanted.shape[1]]
+    result = applied(-unwanted, applied(weights, signals))
+    result += signals
+    return result
+
+
+def explained(signals: Array, times_s: Array, basis: Array, shifts_hz: Array) -> Array:
+    """`[shift, z, y, x]`: the power that the columns of `basis` explain, when all are shifted."""
+    orthonormal = np.linalg.qr(basis)[0]
+    scale = np.abs(signals[0]).max() or 1
+    matrix = (lines(times_s, shifts_hz).T[:, None] * orthonormal.T).conj().reshape(-1, len(times_s)) / scale
+    power = np.empty((len(shifts_hz), signals[0].size), np.float32)
+    for where, part in _parts(signals):
+        power[:, where] = np.sum(np.abs(applied(matrix, part).reshape(len(shifts_hz), -1, part.shape[1])) ** 2, axis=1)
+    return power.reshape(-1, *signals.shape[1:])
+
+
+def peak_at(values: Array, places: Array) -> Array:
+    """Where `values[place, ...]` is largest, between the evenly spaced `places`, by a parabola."""
+    best = np.clip(values.argmax(axis=0), 1, len(values) - 2)[None]
+    before, at, after = (np.take_along_axis(values, best + step, 0)[0].astype(float) for step in (-1, 0, 1))
+    curvature = 2 * at - before - after
+    offsets = np.clip((after - before) / (2 * np.where(curvature > 0, curvature, np.inf)), -1, 1)
+    return np.asarray(places[best[0]] + offsets * (places[1] - places[0]))
+
+
+def smoothed(volumes: Array, sigma_px: float) -> Array:
+    return np.asarray(
+        scipy.ndimage.gaussian_filter(volumes, [0, *(sigma_px * (size > 4) for size in volumes.shape[1:])])
+    )
+
+
+def field_map(signals: Array, times_s: Array, basis: Array, reach_hz: float, near_hz: float, wide_px: float) -> Array:
+    """A wide neighbourhood settles which line is which, and a narrow one moves each pixel by up to `near_hz`."""
+    count = int(np.clip(16 * reach_hz * np.ptp(times_s), _SHIFTS, 401)) | 1
+    shifts_hz = np.linspace(-reach_hz, reach_hz, count)
+    power = explained(signals, times_s, basis, shifts_hz)
+    # Of fits that are equally good, the smaller shift is the likelier.
+    roughly_hz = peak_at(
+        smoothed(power, wide_px) * (1 - 1e-3 * (shifts_hz / reach_hz) ** 2)[:, None, None, None], shifts_hz
+    )
+    power = smoothed(power, 1)
+    allowed = np.abs(shifts_hz[:, None, None, None] - roughly_hz) <= max(near_hz, 2.5 * (shifts_hz[1] - shifts_hz[0]))
+    return peak_at(np.where(allowed, power, power.min(axis=0)), shifts_hz)
+
+
+def demodulated(signals: Array, times_s: Array, shifts_hz: Array, phases: Array | float = 0) -> Array:
+    result = np.empty_like(signals)
+    for index, time_s in enumerate(times_s):
+        result[index] = signals[index] * np.exp(-1j * (2 * np.pi * time_s * shifts_hz + phases))
+    return result
+
+
+def fitted_lines(signals: Array, times_s: Array, bases: Array, nuisance: Array, reach_hz: float) -> tuple[Array, Array]:
+    """For each column of `bases`, the shift in Hz and the decay rate that fit the strongest time courses best."""
+    scale, count = np.abs(signals[0]).max() or 1, bases.shape[1]
+    if signals[0].size > count:
+        strengths, courses = np.linalg.eigh(
+            sum((part / scale) @ (part / scale).conj().T for _, part in _parts(signals))
+        )
+        strongest = courses[:, -count - 2 :] * np.sqrt(np.maximum(strengths[-count - 2 :], 0))
+    else:
+        strongest = signals.reshape(len(signals), -1) / scale
+    strongest = strongest.astype(complex) / (np.linalg.norm(strongest) or 1)
+    outside = np.linalg.qr(nuisance)[0]
+
+    def misfit(values: Array) -> Array:
+        columns = np.hstack([bases * lines(times_s, values[:count], values[count:]), strongest])
+        columns -= outside @ (outside.conj().T @ columns)
+        left = columns[:, count:] - columns[:, :count] @ np.linalg.lstsq(columns[:, :count], columns[:, count:])[0]
+        return np.concatenate([left.real.ravel(), left.imag.ravel()])
+
+    bounds = np.repeat([[-reach_hz, 0], [reach_hz, 60]], count, axis=1)
+    best = scipy.optimize.least_squares(misfit, np.repeat([0, 10.0], count), bounds=bounds, max_nfev=40, gtol=1e-12).x
+    return best[:count], best[count:]
+
+
+def efficiencies(basis: Array) -> Array:
+    """Per column: the noise variance of a fit to it alone over that of the joint fit."""
+    unit = basis / np.linalg.norm(basis, axis=0)
+    return np.asarray(1 / np.diag(np.linalg.inv(unit.conj().T @ unit + 1e-12 * np.eye(unit.shape[1]))).real)
+
+
+def in_phase(amplitudes: Array) -> tuple[Array, Array]:
+    """The real parts of `amplitudes[line, z, y, x]`, in which noise adds no bias; and the phase of each pixel."""
+    strongest = amplitudes[np.abs(amplitudes).reshape(len(amplitudes), -1).sum(axis=1).argmax()]
+    own = np.sum(amplitudes.astype(complex) * strongest.conj(), axis=(1, 2, 3), keepdims=True)
+    turned = amplitudes * np.exp(-1j * np.angle(own))
+    phases = np.angle(smoothed(turned.sum(axis=0, keepdims=True), 1)[0])
+    return np.maximum((turned * np.exp(-1j * phases)).real, 0).astype(np.float32), phases
