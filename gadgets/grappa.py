@@ -35,7 +35,7 @@ class Grappa(Gadget):
 
     lines: int = Field(4, ge=2, le=6, description="Source lines along y, if the reference lines allow; 2 in 3D.")
     samples: int = Field(5, ge=1, le=9, description="Source samples along x; at most 3 in 3D.")
-    ridge: float = Field(1e-4, gt=0, description="Tikhonov's factor over the mean diagonal.")
+    ridge: float = Field(1e-5, gt=0, description="Tikhonov's factor over the mean diagonal.")
     extras: bool = Field(
         True, description="Also emit the g-factor (series 200) and, after a noise scan, images in SNR units (250)."
     )

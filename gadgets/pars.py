@@ -35,7 +35,7 @@ class Pars(Gadget):
         24, ge=1, description="Solve at every so many samples, or sooner where a gap widens by over a Nyquist step."
     )
     angular_acceleration: int = Field(
-        3, ge=1, description="Solve in every so many gaps of one width, up to 19° apart; 2D only."
+        2, ge=1, description="Solve in every so many gaps of one width, up to 19° apart; 2D only."
     )
     ridge: float | None = Field(
         None, ge=1e-5, description="Tikhonov's factor over the mean diagonal. By default, the noise over the signal."

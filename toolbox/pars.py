@@ -8,11 +8,11 @@ interpolated linearly along the readout and from gap to gap.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import finufft
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array, centred_range
 from mrdnode.toolbox.density import density_weights
-from mrdnode.toolbox.nufft import Nufft
 from mrdnode.toolbox.pars_geometry import Family
 from mrdnode.toolbox.threads import for_each
 from mrdnode.toolbox.views import Views
@@ -24,6 +24,7 @@ the sum over the image of `conj(map · wave)` at the first times `map · wave` a
 _LEAST_RIDGE, _MOST_RIDGE = 3e-4, 0.3
 _VALUES_AT_ONCE = 2**22
 _SINC_TAPS = 8
+_PRECISION = 1e-5
 _FADE_CYCLES = 2.0
 _MOST_TURN = 0.33
 _TURN_PER_CYCLE = 0.25  # A gap that widens by a Nyquist step changes the weights like a turn by this.
@@ -57,14 +58,16 @@ def kspace_correlation(maps: Array, shape: Sequence[int], dimensions: int) -> Co
     coils = len(maps)
     summed = "azyx,bzyx->abyx" if dimensions == 2 else "azyx,bzyx->abzyx"
     products = np.einsum(summed, maps.conj(), maps).reshape(coils**2, *maps.shape[-dimensions:])
+    products = np.ascontiguousarray(products, np.complex64)
     stretch = (np.array(shape) / maps.shape[1:])[::-1][:dimensions]
 
     def correlation(first: Array, second: Array) -> Array:
-        shifts = ((second[:, None] - first[:, :, None]) * stretch).reshape(-1, 1, dimensions)
-        values = (
-            Nufft(shifts, products.shape[1:]).forward(products).reshape(len(first), first.shape[1], -1, coils, coils)
-        )
-        return values.swapaxes(2, 3).reshape(len(first), first.shape[1] * coils, -1)
+        shifts = ((second[:, None] - first[:, :, None]) * stretch).reshape(-1, dimensions)
+        # Our own kernel's error is as large as the ridge, and would make some of the systems singular.
+        plan = finufft.Plan(2, products.shape[1:], coils**2, _PRECISION, -1, "complex64", nthreads=1, upsampfac=2.0)
+        plan.setpts(*np.ascontiguousarray(2 * np.pi * shifts.T[::-1], np.float32))
+        values = plan.execute(products).reshape(coils, coils, len(first), first.shape[1], -1)
+        return np.asarray(values.transpose(2, 3, 0, 4, 1).reshape(len(first), first.shape[1] * coils, -1))
 
     return correlation
 

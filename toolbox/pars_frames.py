@@ -26,7 +26,7 @@ class Options(NamedTuple):
     readouts: int = 2
     samples: int = 3
     radial_acceleration: int = 24
-    angular_acceleration: int = 3
+    angular_acceleration: int = 2
     ridge: float | None = None
 
 

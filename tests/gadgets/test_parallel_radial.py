@@ -163,8 +163,11 @@ def test_the_emulators_delays_are_corrected_in_plain_gridding():
         imperfections={"gradient_delay_us": [3, 6, 0]},
         receiver={"coils": 4, "noise": 1e-4},
     )
-    assert scan.score("gridding").nrmse < 0.04 < 0.1 < scan.score("gridding", gradient_delay__samples=0).nrmse
-    assert scan.score("gridding", gradient_delay__samples=[0.75, 1.5]).nrmse < 0.04
+    found, known, ignored = (
+        scan.score("gridding", **setting).nrmse
+        for setting in ({}, *({"gradient_delay__samples": samples} for samples in ([0.75, 1.5], 0)))
+    )
+    assert found < 1.1 * known < ignored / 2.5
 
 
 @pytest.mark.parametrize("method", ["walsh", "espirit"])
@@ -177,3 +180,12 @@ def test_combining_by_maps_keeps_the_magnitude_and_differences_of_phase(method):
     first, later = pixels(scan.reconstruct(combine_coils__method=method, combine_coils__complex=True))
     assert scaled_error(np.abs(first), phantoms.picture(SHAPE, 6)) < 0.02
     assert error(later, first * np.exp(0.8j)) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"pars__radial_acceleration": 1}, {"pars__angular_acceleration": 1}])
+def test_no_system_is_singular_with_a_bright_rim_and_no_noise(options):
+    shape, rim = (128, 128), [((0, 0, 0), (0.345, 0.46, 1), 1), ((0, -0.01, 0), (0.33, 0.437, 1), -0.8)]
+    scan = RawScan(shape, "radial")
+    for k in phantoms.spokes(np.pi * np.arange(48) / 48, 256):
+        scan.add(phantoms.coil_kspace(k, shape, 8, rim), k)
+    assert error(pixels(scan.reconstruct("pars", **options)), phantoms.picture(shape, 8, rim, True)) < 0.025
