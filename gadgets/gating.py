@@ -14,6 +14,7 @@ from mrdnode.toolbox import gating
 from mrdnode.toolbox.gating import Sorting
 
 _DEFAULT_VIEWS, _MOST_DEFAULT_PHASES = 10, 20
+_LEAST_SHARE = 0.95
 _SOURCE_NAMES = {
     "counters": "idx.phase",
     "time_stamps": "physiology_time_stamp",
@@ -39,7 +40,9 @@ class GatingSort(Gadget):
     )
     window_ms: float | None = Field(None, ge=1, description="Phases are windows of this length after the trigger.")
     rr_tolerance: float = Field(
-        0.3, gt=0, description="Reject beats that differ from the median R-R interval by more than this fraction."
+        0.3,
+        gt=0,
+        description="Reject beats that differ from the median of the nine around them by more than this fraction.",
     )
     breath_acceptance: float = Field(
         1, gt=0, le=1, description="Keep this fraction of the readouts: those at the end of expiration."
@@ -60,7 +63,10 @@ class GatingSort(Gadget):
             readouts, sorting, binned = self._sorted(readouts, recording, scan)
             if rejected := _count_beats(readouts, sorting, ~sorting.regular):
                 total = _count_beats(readouts, sorting, np.ones(len(readouts), bool))
-                scan.warn(f"{rejected} of {total} heartbeats were rejected as arrhythmic or incomplete")
+                scan.warn(
+                    f"{rejected} of {total} heartbeats were rejected as arrhythmic or incomplete, "
+                    f"with {np.mean(~sorting.regular):.0%} of the readouts"
+                )
             yield from self._series(readouts, sorting, sorting.regular & self._still(recording, scan), binned, scan)
 
     def _sorted(self, readouts: Readouts, recording: Recording, scan: Scan) -> tuple[Readouts, Sorting, bool]:
@@ -74,10 +80,10 @@ class GatingSort(Gadget):
         source, triggers_ms = next((pair for pair in found if pair[1] is not None), ("counters", None))
         times_ms = recording.times_ms
         if counted or triggers_ms is None or times_ms is None:
-            self._check_counters(readouts, counted, scan)
+            self._check_counters(readouts, counted, recording, scan)
             return readouts, _by_counters(readouts, times_ms, triggers_ms, self.rr_tolerance), False
         sorting, how, binned = self._by_triggers(readouts, times_ms, triggers_ms, scan)
-        count, usual_ms = np.sum(triggers_ms > times_ms[0]), gating.intervals_ms(triggers_ms)[1]
+        count, usual_ms = np.sum(triggers_ms > times_ms[0]), np.median(np.diff(triggers_ms))
         scan.note(f"gating by {_SOURCE_NAMES[source]}: {count} triggers in the scan, {usual_ms:.0f} ms apart; {how}")
         if source != "time_stamps":
             readouts = readouts.edited()
@@ -85,7 +91,9 @@ class GatingSort(Gadget):
             readouts.headers["physiology_time_stamp"][:, 0] = np.round(since_ms / self.tick_ms)
         return readouts, _renumbered(readouts, sorting), binned
 
-    def _check_counters(self, readouts: Readouts, counted: bool, scan: Scan) -> None:
+    def _check_counters(self, readouts: Readouts, counted: bool, recording: Recording, scan: Scan) -> None:
+        if not counted and recording.has_unplaced_waveforms and not np.ptp(readouts.idx["repetition"]):
+            raise DataError("the readouts have no acquisition_time_stamp, so the waveforms cannot gate them")
         if self.source not in ("auto", "counters"):
             raise DataError(f"found no heartbeats in {_SOURCE_NAMES[self.source]}; try --set gating_sort.source=auto")
         if self.phases or self.window_ms:
@@ -110,7 +118,10 @@ class GatingSort(Gadget):
         if not self.phases and (
             own := gating.as_triggered(times_ms, triggers_ms, declared, _restarts(readouts), self.rr_tolerance)
         ):
-            return own, f"the scan waited for them, and took {own.phases[own.regular].max(initial=0) + 1} phases", False
+            taken = own.phases[own.regular].max(initial=0) + 1
+            if taken == 1 and np.median(np.unique(own.beats, return_counts=True)[1]) >= 2 * _DEFAULT_VIEWS:
+                scan.warn("nothing marks phases within a beat, so each makes one frame; set gating_sort.window_ms")
+            return own, f"the scan waited for them, and took {taken} phases", False
         per_beat = np.median(np.unique(gating.beat_of(times_ms, triggers_ms), return_counts=True)[1])
         fitting = int(np.clip(per_beat // _DEFAULT_VIEWS, 1, _MOST_DEFAULT_PHASES))
         phases = self.phases or (declared if declared > 1 else fitting)
@@ -141,13 +152,19 @@ class GatingSort(Gadget):
             chosen = (groups == group) & (phases == phase) & accepted
             if readouts.trajectory is None:
                 apart = np.abs((sorting.positions - phase - 0.5 + count / 2) % count - count / 2)
-                eligible = (groups == group) & (binned | (phases == phase))
+                # Counted phases may sample different lines on purpose; but the last ones miss the short beats.
+                counts = np.bincount(phases[(groups == group) & accepted], minlength=count)
+                sparse = 0 < counts[phase] < _LEAST_SHARE * np.median(counts)
+                eligible = (groups == group) & (binned | sparse | (phases == phase))
                 extra = gating.stand_ins(lines, chosen, np.where(eligible, apart + ~accepted, np.inf))
                 chosen[extra] = True
                 if len(extra):
                     scan.note("lines that a phase lacked were taken from rejected beats or the nearest phase")
             if not chosen.any():
-                scan.warn(f"phase {phase} has no readouts, so it has no image; other phases may lack them too", "empty")
+                number = readouts.idx["slice"][groups == group][0]
+                scan.warn(
+                    f"phase {phase} has no readouts in slice {number}, and so no image; there may be more", "empty"
+                )
                 continue
             rows = np.flatnonzero(chosen)
             beats = np.unique(sorting.beats[rows])

@@ -53,6 +53,10 @@ class Recording:
         tr_ms = parameters.TR[0] if parameters and parameters.TR else 0
         return (self._readouts.numbers - self._readouts.numbers[0]) * tr_ms if tr_ms > 0 else None
 
+    @property
+    def has_unplaced_waveforms(self) -> bool:
+        return bool(self._waveforms) and not np.ptp(self._stamps)
+
     def trace(self, waveform_id: int) -> Trace | None:
         """The stretches of one waveform, in whatever order they came, joined across any gaps."""
         stretches = [

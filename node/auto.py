@@ -68,6 +68,8 @@ def choose_chain(scan: Scan, preview: Preview) -> Choice | None:
             if encoding.limits["set"].size == 2 and _sets_follow(preview):
                 return Choice("gated-hypr-dsa", f"{reason}; of its two sets, the first is taken for a mask")
             return Choice("gated-hypr", reason)
+        if first.headers["physiology_time_stamp"][0, 0] and encoding.limits["phase"].size == 1:
+            scan.note("the readouts count time from a trigger; to sort them by it, use -c cine or -c gated-hypr")
         if first.data.shape[1] >= _PARALLEL_COILS and (sign := _undersampling_sign(encoding, preview)):
             if encoding.trajectory in _RADIAL and encoding.limits["repetition"].size > 2:
                 return Choice("pars", f"the scan is a time series, and {sign}; for a sparse scene try -c hypr")
@@ -119,8 +121,8 @@ def _along_x(preview: Preview) -> bool:
 
 def _gated_views(encoding: Encoding, preview: Preview) -> int | None:
     """The views in the first frame and partition of a gated radial scan, if they are far too few to grid."""
-    gated = encoding.limits["phase"].size > 1 and encoding.limits["repetition"].size > 1
-    if not gated or encoding.trajectory not in _RADIAL:
+    phases, beats = (encoding.limits[name].size > 1 for name in ("phase", "repetition"))
+    if (beats and not phases) or encoding.trajectory not in _RADIAL:
         return None
     labels = []
     for readout in _first(preview, _MOST_READOUTS_SEEN):
@@ -129,6 +131,8 @@ def _gated_views(encoding: Encoding, preview: Preview) -> int | None:
         )
         if labels[-1][0] != labels[0][0]:
             break
+    if not (beats or (labels[-1][0] != labels[0][0] and len({label[1] for label in labels}) > 1)):
+        return None
     views = labels.count(labels[0])
     return views if views * _HYPR_UNDERSAMPLING < np.pi / 2 * max(encoding.recon.shape) else None
 
@@ -143,6 +147,8 @@ def _sets_follow(preview: Preview) -> bool:
 def _acceleration_sign(encoding: Encoding, preview: Preview) -> str | None:
     if max(encoding.acceleration) > 1:
         return f"the header declares an acceleration of {np.prod(encoding.acceleration)}"
+    if any(readout.flagged(Flag.CALIBRATION_AND_IMAGING)[0] for readout in _first(preview, _READOUTS_SEEN)):
+        return "some are flagged as reference lines"
     lines = [int(readout.idx["kspace_encode_step_1"][0]) for readout in _first(preview, _READOUTS_SEEN)]
     strides = set(np.abs(np.diff(lines)).tolist())
     return f"they step by {min(strides)}" if len(strides) == 1 and 1 < min(strides) <= 8 else None

@@ -31,14 +31,15 @@ class Courses:
             total = part if total is None else np.add(total, part, out=total)
         return np.asarray(total)
 
-    def fitted(self, data: Array, maps: Array, iterations: int, tolerance: float) -> Array:
-        """Images `[course, z, y, x]`."""
+    def fitted(self, data: Array, maps: Array, iterations: int, tolerance: float, damping: Array | float) -> Array:
+        """Images `[course, z, y, x]`. `damping` is Tikhonov's factor, for all courses or for each."""
+        factors = np.reshape(damping, (-1, 1, 1, 1)).astype(np.float32)
 
         def adjoint(samples: Array) -> Array:
             return np.stack([combine(self.demodulated(samples, course), maps) for course in range(len(self._per_view))])
 
         return conjugate_gradients(
-            lambda images: adjoint(self.expected(images, maps)), adjoint(data), iterations, tolerance
+            lambda images: adjoint(self.expected(images, maps)) + factors * images, adjoint(data), iterations, tolerance
         )
 
 

@@ -10,6 +10,7 @@ from mrdnode.toolbox.arrays import Array
 _SHORTEST_BEAT_MS = 50.0
 _DETECTION_LAG_MS = 40.0
 _LEAST_VIEWS = 4
+_BEATS_COMPARED = 9
 
 
 class Sorting(NamedTuple):
@@ -57,10 +58,15 @@ def beat_of(times_ms: Array, triggers_ms: Array) -> Array:
     return np.asarray(np.maximum(np.searchsorted(triggers_ms, times_ms, "right") - 1, 0))
 
 
-def intervals_ms(triggers_ms: Array) -> tuple[Array, float]:
-    """The length of each beat, of which the last has no end; and the usual length."""
+def intervals_ms(triggers_ms: Array) -> tuple[Array, Array]:
+    """The length of each beat, of which the last has no end; and the usual length around it.
+
+    The rate may change from one breath-hold to the next, and a running median follows such a step.
+    """
     lengths_ms = np.diff(triggers_ms)
-    return np.append(lengths_ms, np.inf), float(np.median(lengths_ms))
+    runs = np.lib.stride_tricks.sliding_window_view(lengths_ms, min(_BEATS_COMPARED, len(lengths_ms)))
+    nearest = np.clip(np.arange(len(triggers_ms)) - _BEATS_COMPARED // 2, 0, len(runs) - 1)
+    return np.append(lengths_ms, np.inf), np.median(runs, axis=1)[nearest]
 
 
 def undisturbed(triggers_ms: Array, tolerance: float) -> Array:
@@ -89,7 +95,7 @@ def windowed(times_ms: Array, triggers_ms: Array, window_ms: float, tolerance: f
     beats = beat_of(times_ms, triggers_ms)
     since_ms = times_ms - triggers_ms[beats]
     delay_ms = np.median(since_ms[np.unique(beats, return_index=True)[1]])
-    in_time = (since_ms >= 0) & (since_ms < (1 + tolerance) * intervals_ms(triggers_ms)[1])
+    in_time = (since_ms >= 0) & (since_ms < (1 + tolerance) * intervals_ms(triggers_ms)[1][beats])
     positions = np.maximum(since_ms - delay_ms, 0) / window_ms
     return Sorting(beats, positions, undisturbed(triggers_ms, tolerance)[beats] & in_time)
 

@@ -25,8 +25,8 @@ from mrdnode.toolbox.projection import Projector, pixel_positions
 from mrdnode.toolbox.threads import in_parallel
 from mrdnode.toolbox.views import Views, resample
 
-_MOMENTUM, _COMPLEX_MOMENTUM = 0.4, 0.7
-_COURSE_ITERATIONS = 15
+_MOMENTUM, _TURN_MOMENTUM = 0.4, 0.6
+_COURSE_ITERATIONS, _COURSE_BLUR_PX, _COURSE_DAMPING = 15, 2.5, 0.2
 _LEAST_GROWTH = 0.2
 _LEAST_MOBILITY = 0.05
 
@@ -71,18 +71,18 @@ class _Fit:
         projector = projector_of(residual, self._positions)
         target = projector.coarse_profiles(residual.data.swapaxes(1, 2) * self._scale)
         values = self._start.astype(np.complex64 if self._keep_phase else np.float32)
-        growth, change = np.ones_like(self._start), np.zeros_like(values)
+        growth, turn = np.ones_like(self._start), np.zeros_like(self._start)
         for iteration in range(self._iterations):
             misfit = target - projector.project(self._change(values), coarse=True) if iteration else target
             mass = projector.project((np.abs(values) * self._mobility)[:, None], coarse=True)
             mass = len(mass) * np.maximum(mass, self._guard * mass.max(axis=1, keepdims=True))
             back = projector.backproject(misfit * divided(np.ones_like(mass), mass))
             if self._keep_phase:
-                step = np.abs(values) * np.einsum("pc,pc->p", back, self._maps.conj())
-                change = self._mobility * step + _COMPLEX_MOMENTUM * change
-                values += change
-                continue
-            step = np.einsum("pc,pc->p", back.view(np.float32), self._maps.view(np.float32))
+                both = np.einsum("pc,pc->p", back, self._maps.conj()) * np.exp(-1j * np.angle(values))
+                step, turn = both.real, np.clip(self._mobility * both.imag + _TURN_MOMENTUM * turn, -0.7, 0.7)
+                values *= np.exp(1j * turn)
+            else:
+                step = np.einsum("pc,pc->p", back.view(np.float32), self._maps.view(np.float32))
             growth = np.maximum(1 + self._mobility * step, _LEAST_GROWTH) * np.clip(growth, 0.5, 2) ** _MOMENTUM
             values *= growth
         return values, projector
@@ -114,7 +114,9 @@ def along_courses(frames: Sequence[Views], images: Array, composite: Composite, 
 
     One frame's views leave much open, which the views of frames that follow the same courses settle.
     """
-    flat = images.reshape(len(images), -1) / (np.abs(images).max() or 1)
+    # Streaks have courses of their own, which blurring weakens.
+    blurred = scipy.ndimage.gaussian_filter(images, [0, *(_COURSE_BLUR_PX * (size > 8) for size in images.shape[1:])])
+    flat = blurred.reshape(len(images), -1) / (np.abs(images).max() or 1)
     courses = np.linalg.eigh(flat @ flat.conj().T)[1][:, : -count - 1 : -1].T
     views, maps = Views.join(frames), composite.maps * composite.support
     model = Courses(
@@ -122,6 +124,8 @@ def along_courses(frames: Sequence[Views], images: Array, composite: Composite, 
     )
     parts = np.tensordot(courses.conj(), images, 1).astype(np.complex64)
     (background,) = resample(composite.model * ~composite.support, [views.trajectory])
-    parts += model.fitted(views.data - background - model.expected(parts, maps), maps, _COURSE_ITERATIONS, 1e-3)
+    parts += model.fitted(
+        views.data - background - model.expected(parts, maps), maps, _COURSE_ITERATIONS, 1e-3, _COURSE_DAMPING
+    )
     result = np.tensordot(courses.T, parts, 1).astype(np.complex64)
     return result if np.iscomplexobj(images) else np.abs(result)

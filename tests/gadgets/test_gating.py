@@ -95,7 +95,7 @@ def test_retrospective_cine_stretches_each_beat_and_rejects_the_odd_ones(radial)
         "cine", gating_sort__phases=12
     )
     assert [image.phase for image in result] == list(range(12))
-    assert result.warnings == ["2 of 10 heartbeats were rejected as arrhythmic or incomplete"]
+    assert result.warnings == ["2 of 10 heartbeats were rejected as arrhythmic or incomplete, with 22% of the readouts"]
     assert cine_error(result, radial) < 0.06
 
 
@@ -162,3 +162,33 @@ def test_an_empty_phase_is_named():
     result = scan.reconstruct("cine")
     assert [image.phase for image in result] == [0, 2]
     assert "phase 1 has no readouts" in result.warnings[0]
+
+
+def test_a_change_of_heart_rate_is_no_arrhythmia():
+    result = continuous([300, 310] * 4 + [190, 180] * 3, True).reconstruct("cine", gating_sort__phases=8)
+    assert not result.warnings
+    assert cine_error(result, True) < 0.06
+
+
+def test_the_last_counted_phase_borrows_the_lines_of_short_beats():
+    scan = RawScan(SHAPE)
+    for line, phase in np.ndindex(16, 4):
+        if phase < 3 or line % 5 == 0:
+            scan.add(cartesian_lines(SHAPE)[line], step_1=line, phase=phase)
+    result = scan.reconstruct("cine")
+    assert not result.warnings
+    assert phantoms.error(pixels(result)[3], phantoms.picture(SHAPE)) < 1e-5
+
+
+def test_waveforms_need_readouts_with_time_stamps():
+    scan = trajectory_scan(phantoms.spokes(np.arange(40.0), 40), SHAPE)
+    scan.add_waveform([np.arange(500) % 100], 0, 0, 2500)
+    with pytest.raises(DataError, match="no acquisition_time_stamp"):
+        scan.reconstruct("cine")
+
+
+def test_auto_finds_gating_that_the_header_does_not_declare():
+    scan = Emulated("gated-mra", **SMALL)
+    limits = scan.header.encoding[0].encodingLimits
+    limits.phase = limits.repetition = None
+    assert "auto chose 'gated-hypr'" in said(scan.run())
