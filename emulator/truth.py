@@ -11,7 +11,6 @@ import scipy.fft
 from mrdnode.core import Acquisitions, Image
 from mrdnode.core.standard import Array
 from mrdnode.emulator.engines.base import Received
-from mrdnode.emulator.engines.closed_form import EllipseSlice
 from mrdnode.emulator.engines.raster import Raster
 from mrdnode.emulator.engines.scenes import coarse_motion, ellipse_slice, raster, scene_key
 from mrdnode.emulator.physiology import Motion, Physiology
@@ -108,12 +107,11 @@ class _Camera:
         self._sampled = np.linalg.norm(cycles[:, : 2 if stack else 3], axis=1) <= 0.5
         self._sampled |= layout.trajectory not in ("radial", "goldenangle")
         self._k_per_mm = cycles[self._sampled] / voxel_mm
-        self._scene: EllipseSlice | Raster
-        if closed_form := ellipse_slice(setup, readout, with_coils=False):
-            self._scene, self._gain = closed_form, setup.coils.combined(self._pixels.positions_mm(cells))
-        else:
-            self._scene = raster(setup, readout, lambda positions_mm: setup.coils.combined(positions_mm)[:, None])
-            self._gain = np.ones(len(cells))
+
+        def shading(positions_mm: Array) -> Array:
+            return setup.coils.combined(positions_mm)[:, None]
+
+        self._scene = ellipse_slice(setup, readout, shading) or raster(setup, readout, shading)
         self._scale = 1 / np.prod(voxel_mm[: 2 if setup.is_thin(readout) else 3])
         self._thin = setup.is_thin(readout)
         self.labels = lru_cache(1)(self._labels)
@@ -128,7 +126,7 @@ class _Camera:
         return np.asarray(scipy.fft.fftshift(scipy.fft.ifftn(scipy.fft.ifftshift(kspace.reshape(self._shape)))))
 
     def picture(self, weights: Array, motion: Motion) -> Array:
-        return np.asarray(np.abs(self._image(weights, motion)) * self._gain.reshape(self._shape), np.float32)
+        return np.asarray(np.abs(self._image(weights, motion)), np.float32)
 
     def _labels(self, motion: Motion) -> Array:
         """A pixel belongs to the region that fills it most, if by at least half as much as that region fills any."""

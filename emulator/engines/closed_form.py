@@ -4,6 +4,7 @@ A coil's sensitivity is fitted by a few plane waves, each of which only shifts t
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numba
@@ -11,7 +12,6 @@ import numpy as np
 import scipy.special
 
 from mrdnode.core.standard import Array
-from mrdnode.emulator.coils import CoilArray
 from mrdnode.emulator.physiology import Motion
 from mrdnode.emulator.subjects.base import Lattice
 from mrdnode.emulator.subjects.ellipsoids import Ellipsoids
@@ -24,26 +24,19 @@ _TABLE_STEPS = 512
 class EllipseSlice:
     """`plane` is a lattice one cell thick over the slice; k is in cycles per mm along its x and y."""
 
-    def __init__(self, subject: Ellipsoids, plane: Lattice, coils: CoilArray | None) -> None:
+    def __init__(self, subject: Ellipsoids, plane: Lattice, sensitivities: Callable[[Array], Array]) -> None:
         self._subject, self._plane = subject, plane
-        self._waves_per_mm, self._coefficients = np.zeros((1, 2)), np.ones((1, 1), complex)
-        if coils and coils.settings.array == "uniform":
-            self._coefficients = coils.sensitivities(np.zeros((1, 3))).astype(complex)
-        elif coils:
-            self._fit(coils)
-
-    def _fit(self, coils: CoilArray) -> None:
-        plane = self._plane
-        cells = np.unique(np.concatenate([self._subject.sites(plane, Motion(0, breath)).cells for breath in (0, 1)]))
-        if not len(cells):
-            self._coefficients = np.zeros((1, coils.settings.coils), complex)
+        cells = np.unique(np.concatenate([subject.sites(plane, Motion(0, breath)).cells for breath in (0, 1)]))
+        maps = sensitivities(plane.positions_mm(cells) if len(cells) else np.zeros((1, 3)))
+        self._waves_per_mm, self._coefficients = np.zeros((1, 2)), maps[:1].astype(complex)
+        if (maps == maps[0]).all():
             return
         points_mm = plane.offsets(cells)[:, :2] * plane.spacing_mm[:2]
         orders = np.argwhere(np.ones((2 * _HARMONICS + 1,) * 2)) - _HARMONICS
         orders = orders[np.hypot(*orders.T) <= _HARMONICS]
         self._waves_per_mm = orders / (_PERIOD_OVER_SIZE * (np.ptp(points_mm, axis=0) + 2 * plane.spacing_mm[:2]))
         basis = np.exp(2j * np.pi * points_mm @ self._waves_per_mm.T)
-        self._coefficients = np.linalg.lstsq(basis, coils.sensitivities(plane.positions_mm(cells)), rcond=1e-4)[0]
+        self._coefficients = np.linalg.lstsq(basis, maps, rcond=1e-4)[0]
 
     def transform(self, k_per_mm: Array, weights: Array, motion: Motion) -> Array:
         """`[coil, sample]`: the integral over the plane in mm², each part times `weights[sample, part]`."""

@@ -114,7 +114,8 @@ class FastEngine:
     def _scene(self, readout: Readout) -> EllipseSlice | Raster:
         setup, key = self._setup, scene_key(readout)
         if key not in self._scenes:
-            self._scenes[key] = ellipse_slice(setup, readout, True) or raster(setup, readout, setup.coils.sensitivities)
+            coils = setup.coils.sensitivities
+            self._scenes[key] = ellipse_slice(setup, readout, coils) or raster(setup, readout, coils)
         return self._scenes[key]
 
     def _receive(self, batch: list[_Job], pool: ThreadPoolExecutor) -> Iterator[Received]:

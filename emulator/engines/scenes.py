@@ -34,12 +34,12 @@ def plane_of(setup: Setup, readout: Readout, spacing_mm: float) -> Lattice:
     return setup.lattice(setup.position_mm(readout), setup.view_axes(readout), (spacing_mm, spacing_mm, 1.0), 0)
 
 
-def ellipse_slice(setup: Setup, readout: Readout, with_coils: bool) -> EllipseSlice | None:
+def ellipse_slice(setup: Setup, readout: Readout, sensitivities: Callable[[Array], Array]) -> EllipseSlice | None:
     """The closed form, where there is one."""
     if not (isinstance(setup.subject, Ellipsoids) and setup.is_thin(readout)):
         return None
     plane = plane_of(setup, readout, 2 * float(setup.subject.half_size_mm[:2].max()) / _FIT_POINTS)
-    return EllipseSlice(setup.subject, plane, setup.coils if with_coils else None)
+    return EllipseSlice(setup.subject, plane, sensitivities)
 
 
 def fine_lattice(setup: Setup, readout: Readout) -> Lattice:
