@@ -1,10 +1,12 @@
 """Timing and reporting. Import this first: it sets BLAS to one thread, as the command line does."""
 
 import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -23,6 +25,23 @@ def seconds(work: Callable[[], object], repeats: int = 7) -> float:
         work()
         times_s.append(time.perf_counter() - start_s)
     return min(times_s[1:])
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+def process_cost(*command: object, **options: Any) -> Cost:
+    """Of a whole process, which must succeed."""
+    # A child's peak starts at its parent's size, so a small process stands between.
+    probe = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    time_s, peak_kib = subprocess.check_output([sys.executable, "-c", probe, *map(str, command)], **options).split()
+    return Cost(float(time_s), int(peak_kib) * 1024)
 
 
 def heading(title: str) -> None:

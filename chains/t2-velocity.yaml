@@ -4,6 +4,6 @@ steps:
   - parameter_maps: {maps: [t2, velocity]}
   - segment:
       classes:
-        arterial: {t2: [150, 400], velocity: [5, 1000]}
-        venous: {t2: [60, 150], velocity: [5, 1000]}
-        still: {velocity: [0, 5]}
+        arterial: {t2: [150, 400], velocity: [10, 1000]}
+        venous: {t2: [60, 150], velocity: [10, 1000]}
+        still: {velocity: [0, 10]}

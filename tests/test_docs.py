@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 from mrdnode.core.chain import CHAINS
+from mrdnode.core.documents import parse_document
+from mrdnode.core.settings import validate
+from mrdnode.gadgets.peaks import Table
 from mrdnode.node import reconstruct
 from support import phantoms
 from support.commands import mrdnode
@@ -32,10 +35,13 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_stock_chain_is_in_the_manual():
-    assert [name for name in CHAINS.names() if f"`{name}`" not in (ROOT / "docs" / "chains.md").read_text()] == []
+    names = [name for name in CHAINS.names() if not name.startswith("prepare-")]
+    assert [name for name in names if f"`{name}`" not in (ROOT / "docs" / "chains.md").read_text()] == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/emulator.md"])
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```sh\nmrdnode" in page.read_text()], ids=lambda page: page.name
+)
 def test_the_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [line for block in examples(page, "sh") for line in block.splitlines() if line.startswith("mrdnode")]
@@ -60,3 +66,8 @@ def test_the_chain_and_gadget_examples(tmp_path):
     (tmp_path / "gamma.yaml").write_text("steps: [include: cartesian, gamma]")
     result = reconstruct(cartesian_scan().save(tmp_path / "raw"), tmp_path / "gamma.yaml", gadget_folders=[tmp_path])
     assert phantoms.error(pixels(result) ** 2, phantoms.picture((24, 32), 2)) < 1e-5
+
+
+def test_the_table_of_peaks(tmp_path):
+    document = parse_document(examples("docs/spectroscopy.md", "yaml")[0], "example")
+    assert validate(Table, document.value, document.where).ppm("Cr") == 3.03

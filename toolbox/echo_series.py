@@ -22,7 +22,8 @@ from mrdnode.toolbox.projection import pixel_positions
 from mrdnode.toolbox.threads import for_each
 from mrdnode.toolbox.views import Views
 
-_MOST_COURSES, _COURSES_FOR_MAPS = 20, 3
+_MOST_COURSES, _COURSES_FOR_MAPS, _WEAKEST_COURSE = 12, 3, 5e-4
+_COMPONENTS = 20
 _ITERATIONS, _TOLERANCE = 8, 0.004
 _BLUR_PX, _NEIGHBOURHOOD_PX = 1.2, 3
 _PIXELS_AT_ONCE = 2**14
@@ -62,7 +63,7 @@ class EchoViews:
         covariance = (lines.T * power / (power.sum() or 1)) @ lines.conj() / len(times_s)
         covariance += fids @ fids.conj().T / (np.vdot(fids, fids).real or 1)
         strengths, courses = np.linalg.eigh(covariance)
-        count = int(np.clip(np.sum(strengths > 1e-5 * strengths[-1]), 1, _MOST_COURSES))
+        count = int(np.clip(np.sum(strengths > _WEAKEST_COURSE * strengths[-1]), 1, _MOST_COURSES))
         return np.asarray(courses[:, : -count - 1 : -1].T, np.complex64)
 
     def gridded(self, data: Array | None = None) -> Array:
@@ -82,7 +83,7 @@ class EchoViews:
 
     def by_bands(self) -> Array:
         """The composites of the resonances, and the gridded rest; then HYPR wherever noise dominates."""
-        images = self._model.fitted(self._views.data, self._maps, _ITERATIONS, _TOLERANCE)
+        images = self._model.fitted(self._views.data, self._maps, _ITERATIONS, _TOLERANCE, damping=0)
         rest = self._model.expected(images, self._maps)
         signals = self.gridded(np.subtract(self._views.data, rest, out=rest))
         flat, images = signals.reshape(len(signals), -1), images.reshape(len(images), -1)
@@ -118,7 +119,7 @@ def constrained(signals: Array) -> Array:
     flat = signals.reshape(len(signals), -1)
     scale = np.abs(signals[0]).max() or 1
     parts = (flat[:, start : start + _PIXELS_AT_ONCE] / scale for start in range(0, flat.shape[1], _PIXELS_AT_ONCE))
-    courses = np.linalg.eigh(np.sum([part @ part.conj().T for part in parts], axis=0))[1][:, : -_MOST_COURSES - 1 : -1]
+    courses = np.linalg.eigh(np.sum([part @ part.conj().T for part in parts], axis=0))[1][:, : -_COMPONENTS - 1 : -1]
     components = (courses.conj().T @ flat / scale).reshape(-1, *signals.shape[1:])
     noises = [_noise_power(image) for image in components]
     # Each band counts by its SNR, and only by what is not noise in it.
@@ -138,6 +139,7 @@ def constrained(signals: Array) -> Array:
     kept = np.stack(
         [_significant(image - weights * _blur(image), noise) for image, noise in zip(components, noises, strict=True)]
     )
+    kept *= np.minimum(divided(blurred, 0.1 * blurred.max()), 1)
 
     def weigh(echo: int) -> None:
         signals[echo] = weights * _blur(signals[echo]) + np.tensordot(courses[echo] * scale, kept, 1)

@@ -18,7 +18,8 @@ def best_match(signals: Array, curves_of: Callable[[Array], Array], low: float, 
     curves /= np.linalg.norm(curves, axis=1, keepdims=True) + 1e-300
     flat = signals.reshape(len(signals), -1)
     parts = (flat[:, start : start + _PIXELS_AT_ONCE] for start in range(0, flat.shape[1], _PIXELS_AT_ONCE))
-    return np.exp(np.concatenate([peak_at(curves @ part, logarithms) for part in parts])).reshape(signals.shape[1:])
+    found = np.concatenate([peak_at(curves @ part, logarithms) for part in parts])
+    return np.asarray(np.exp(found)).reshape(signals.shape[1:])
 
 
 def t2_ms(signals: Array, echo_times_ms: Array) -> Array:

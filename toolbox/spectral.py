@@ -123,9 +123,9 @@ def efficiencies(basis: Array) -> Array:
 
 
 def in_phase(amplitudes: Array) -> tuple[Array, Array]:
-    """The real parts of `amplitudes[line, z, y, x]`, in which noise adds no bias; and the phase of each pixel."""
+    """The in-phase sizes of `amplitudes[line, z, y, x]`, which hold half the noise; and the phase of each pixel."""
     strongest = amplitudes[np.abs(amplitudes).reshape(len(amplitudes), -1).sum(axis=1).argmax()]
     own = np.sum(amplitudes.astype(complex) * strongest.conj(), axis=(1, 2, 3), keepdims=True)
     turned = amplitudes * np.exp(-1j * np.angle(own))
     phases = np.angle(smoothed(turned.sum(axis=0, keepdims=True), 1)[0])
-    return np.maximum((turned * np.exp(-1j * phases)).real, 0).astype(np.float32), phases
+    return np.abs((turned * np.exp(-1j * phases)).real).astype(np.float32), phases

@@ -38,9 +38,10 @@ def test_arterial_and_venous_blood_are_told_from_still_tissue():
     assert means(scan, results, 500) == pytest.approx(VELOCITY, rel=0.05, abs=0.8)
     assert means(scan, results, 650) == pytest.approx([1, 2, 3, 3, 3], abs=0.05)
     (plot,) = images_of(results, 600)
-    rows, columns = np.nonzero(plot.data[0, 0] > 2)
+    rows, columns = np.nonzero(plot.data[0, 0])
     points = np.column_stack([columns, rows]) / 128 * plot.meta["AxisMaxima"]
-    assert np.abs(points - [220, 45]).sum(axis=1).min() < 12
+    arterial = (np.abs(points / [220, 45] - 1) < 0.1).all(axis=1)
+    assert plot.data[0, 0, rows, columns][arterial].sum() > 0.5 * np.sum(images_of(scan.truth, 100)[0].data == 1)
 
 
 SHAPE, ECHOES_MS = (56, 64), [10.0, 22, 35, 50, 70, 95, 130, 170]

@@ -230,7 +230,7 @@ def test_ill_conditioned_echo_times_are_warned_of():
 def test_cartesian_water_and_fat_in_an_uneven_field():
     results = Emulated("water-fat", receiver__array="uniform").run("water-fat", peaks__table="water-fat")
     (water, fat), (field,) = ([image.data[0, 0] for image in images_of(results, series)] for series in (0, 480))
-    muscle, skin = np.s_[72:78, 46:54], np.s_[85:86, 60:68]
+    muscle, skin = np.s_[72:78, 46:54], np.s_[86:88, 60:68]
     assert fat[muscle].mean() < 0.05 * water[muscle].mean()
-    assert water[skin].mean() < 0.4 * fat[skin].mean()
+    assert water[skin].mean() < 0.15 * fat[skin].mean()
     assert field[75, 50] == pytest.approx(15 + (0.3 * -14 - 0.2 * 27) * 340 / 128, abs=3)
