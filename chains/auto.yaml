@@ -1,2 +1,12 @@
 description: Chooses one of the other chains from the header and the first readouts, and says why.
-choose: [cartesian, grappa, gridding, cg-sense, pars, gated-hypr, gated-hypr-dsa, single-voxel, spectroscopic-imaging]
+choose:
+  - cartesian
+  - grappa
+  - gridding
+  - cg-sense
+  - pars
+  - gated-hypr
+  - gated-hypr-dsa
+  - single-voxel
+  - spectroscopic-imaging
+  - harmonic

@@ -79,3 +79,9 @@ def elapsed_ms(stamps: Array | int, origin: Array | int, tick_ms: float = TICK_M
     """Time from `origin` to `stamps`, for a clock that may restart at midnight."""
     elapsed = (np.asarray(stamps, np.int64) - np.asarray(origin, np.int64)) * tick_ms
     return np.asarray((elapsed + _DAY_MS / 2) % _DAY_MS - _DAY_MS / 2)
+
+
+def later_stamp(stamp: Array | int, ticks: int, tick_ms: float = TICK_MS) -> int:
+    """A clock that has been seen past a day's length does not restart at midnight."""
+    day = round(_DAY_MS / tick_ms)
+    return (int(stamp) + ticks) % (day if stamp < day else 2**32)

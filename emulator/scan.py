@@ -6,10 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from mrdnode.core import Acquisitions, Image, Message
+from mrdnode.core.standard import Array, elapsed_ms
 from mrdnode.emulator.engines.base import Engine
 from mrdnode.emulator.engines.bloch import BlochEngine
 from mrdnode.emulator.engines.fast import FastEngine
 from mrdnode.emulator.header import header_of
+from mrdnode.emulator.physiology import TICK_S
 from mrdnode.emulator.player import Played
 from mrdnode.emulator.protocol import Protocol
 from mrdnode.emulator.records import Recorder
@@ -46,6 +48,9 @@ class EmulatedScan:
 
     def truth(self) -> Iterator[Image]:
         return self._truth.images()
+
+    def truth_at(self, stamp: int) -> Array:
+        return self._truth.at(float(elapsed_ms(stamp, round(self.setup.protocol.start_time_s / TICK_S))) / 1e3)
 
     def _timed(self) -> Iterator[tuple[float, Message]]:
         recorder = Recorder(self.setup, self.physiology)

@@ -72,9 +72,7 @@ class Truth:
                 mask = self._frames[key._replace(set=0)]
                 signals = signals - mask.signals / len(mask.headers)
             motion = self._physiology.motion(frame.time_s / len(frame.headers))
-            if (scene := scene_key(frame.readout)) not in self._cameras:
-                self._cameras[scene] = _Camera(self._setup, frame.readout)
-            camera, headers = self._cameras[scene], np.concatenate(frame.headers)
+            camera, headers = self._camera(frame.readout), np.concatenate(frame.headers)
             recon = self._setup.layout(frame.readout).recon
             for number, species in enumerate(metabolites):
                 own = np.abs(signals) * [each == species for each in subject.species]
@@ -91,6 +89,17 @@ class Truth:
                 yield Image.from_readouts(
                     labels, headers, recon, REGION_SERIES, SeriesDescription="regions", Regions=names
                 )
+
+    def at(self, time_s: float) -> Array:
+        """The pixels of the first slice at any instant, in the steady state of its last frame."""
+        frame = [frame for key, frame in self._frames.items() if not key.slice and not key.encoding][-1]
+        motion, signals = self._physiology.motion(time_s), np.asarray(frame.signals) / len(frame.headers)
+        return self._camera(frame.readout).picture(self._setup.subject.amounts(motion) @ signals, motion)
+
+    def _camera(self, readout: Readout) -> "_Camera":
+        if (scene := scene_key(readout)) not in self._cameras:
+            self._cameras[scene] = _Camera(self._setup, readout)
+        return self._cameras[scene]
 
 
 class _Camera:

@@ -38,5 +38,8 @@ MODULES = {
     "metabolite_maps": "spectroscopy",
     "separate": "spectroscopy",
     "spectra": "spectra",
+    "motion_model": "motion",
+    "harmonic_fit": "harmonic",
+    "snapshots": "harmonic",
     "mip": "projections",
 }

@@ -108,7 +108,7 @@ class Fft(Gadget):
 
     def process(self, spaces: Iterator[KSpace], scan: Scan) -> Iterator[Image]:
         for kspace in spaces:
-            _warn_of_gaps(kspace, scan)
+            warn_of_gaps(kspace, scan)
             recon = scan.encoding(kspace.encoding_number).recon
             if any(
                 wanted < 0.75 * held
@@ -133,7 +133,7 @@ def coil_images_of(kspace: KSpace, recon: Space) -> Array:
     return resize_centred(images, recon.shape)
 
 
-def _warn_of_gaps(kspace: KSpace, scan: Scan) -> None:
+def warn_of_gaps(kspace: KSpace, scan: Scan) -> None:
     acceleration = _acceleration(kspace.lines)
     if acceleration > 1.2:
         scan.warn(

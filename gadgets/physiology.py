@@ -34,6 +34,12 @@ class Trace(NamedTuple):
         return np.asarray(np.mean(self.values == 0, axis=1) > 0.8)
 
 
+class CentreRun(NamedTuple):
+    times_ms: Array
+    levels: Array  # [readout, coil]
+    angular: Array  # [readout, column]: spokes miss the centre by an amount that these functions of their angle span
+
+
 class Recording:
     """Times are in ms from the first readout."""
 
@@ -51,7 +57,16 @@ class Recording:
             return gating.unwrapped_ms(self._since_trigger_ms)
         parameters = self._scan.header.sequenceParameters
         tr_ms = parameters.TR[0] if parameters and parameters.TR else 0
-        return (self._readouts.numbers - self._readouts.numbers[0]) * tr_ms if tr_ms > 0 else None
+        numbers = self._readouts.numbers - self._readouts.numbers[0]
+        per_tr = np.median(np.diff(numbers)) if len(numbers) > 1 else 1  # Navigators may come in between.
+        return numbers / max(per_tr, 1) * tr_ms if tr_ms > 0 else None
+
+    def times_of_ms(self, others: Acquisitions) -> Array:
+        """Of further readouts: by their own stamps, or else by their place among ours."""
+        assert self.times_ms is not None
+        if np.ptp(self._stamps) and np.ptp(others.headers["acquisition_time_stamp"]):
+            return elapsed_ms(others.headers["acquisition_time_stamp"], self._stamps[0], self._tick_ms)
+        return np.asarray(np.interp(others.numbers, self._readouts.numbers, self.times_ms))
 
     @property
     def has_unplaced_waveforms(self) -> bool:
@@ -130,6 +145,13 @@ class Recording:
 
     @cached_property
     def _centres(self) -> list[Trace]:
+        return [
+            _binned(times_ms, levels - angular @ np.linalg.lstsq(angular, levels, rcond=1e-6)[0])
+            for times_ms, levels, angular in self.centre_runs
+        ]
+
+    @cached_property
+    def centre_runs(self) -> list[CentreRun]:
         """Each coil's magnitude at k = 0, for every stretch of some seconds in which it was read without a pause."""
         readouts = self._readouts
         if readouts.trajectory is None or self.times_ms is None:
@@ -137,7 +159,7 @@ class Recording:
         distances = np.linalg.norm(readouts.trajectory, axis=2)
         samples, nearest = distances.argmin(axis=1), distances.min(axis=1)
         central = nearest <= 1 / max(self._scan.encoding(readouts.encoding_number).recon.shape)
-        traces: list[Trace] = []
+        traces: list[CentreRun] = []
         for label in dict.fromkeys(readouts.idx[["slice", "contrast", "set"]].tolist()):
             alike = np.all(
                 [readouts.idx[name] == at for name, at in zip(("slice", "contrast", "set"), label, strict=True)], axis=0
@@ -147,16 +169,14 @@ class Recording:
                 at_ms = self.times_ms[run]
                 if len(run) < 30 or np.ptp(at_ms) < 4000 or (traces and at_ms[0] < traces[-1].times_ms[-1]):
                     continue
-                levels = _without_angle(np.abs(readouts.data[run, :, samples[run]]), readouts.trajectory[run, -1])
-                traces.append(_binned(at_ms, levels))
+                levels = np.abs(readouts.data[run, :, samples[run]])
+                traces.append(CentreRun(at_ms, levels, _angular(readouts.trajectory[run, -1])))
         return traces
 
 
-def _without_angle(levels: Array, ends: Array) -> Array:
-    """Spokes miss the centre by an amount that depends on their angle."""
+def _angular(ends: Array) -> Array:
     angles = np.arctan2(ends[:, 1], ends[:, 0])[:, None] * np.arange(1, _ANGULAR_HARMONICS + 1)
-    basis = np.column_stack([np.ones(len(ends)), np.cos(angles), np.sin(angles), ends[:, 2:]])
-    return np.asarray(levels - basis @ np.linalg.lstsq(basis, levels, rcond=1e-6)[0])
+    return np.column_stack([np.ones(len(ends)), np.cos(angles), np.sin(angles), ends[:, 2:]])
 
 
 def _binned(times_ms: Array, levels: Array) -> Trace:

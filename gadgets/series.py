@@ -17,3 +17,5 @@ class Series(IntEnum):
     FURTHER_MAPS = 500  # and on in tens
     SCATTER = 600
     CLASSES = 650
+    AMPLITUDES = 700
+    MOTION_PLOT = 750

@@ -15,6 +15,7 @@ _HYPR_UNDERSAMPLING = 4
 _PARALLEL_UNDERSAMPLING = 2.2
 _PARALLEL_COILS = 4
 _SPECTRAL_ECHOES = 48
+_HARMONIC_PASSES = 12
 _RADIAL = ("radial", "goldenangle")
 
 
@@ -36,6 +37,14 @@ class Preview:
             if isinstance(message, Acquisitions) and message.data.size:
                 imaging = np.isin(kinds_of(message), IMAGING)
                 yield from (message[row : row + 1] for row in np.flatnonzero(imaging))
+
+    def has_navigators(self) -> bool:
+        """Whether there is one to every other readout, at the start."""
+        lines = list(_first(self, 4 * _READOUTS_SEEN))
+        blocks = (
+            block[block.numbers < lines[-1].numbers[0]] for block in self._seen if isinstance(block, Acquisitions)
+        )
+        return 2 * sum(np.sum(kinds_of(block) == "navigator") for block in blocks) >= len(lines)
 
     def _more(self) -> Iterator[Message]:
         for message in self._messages:
@@ -60,6 +69,10 @@ def choose_chain(scan: Scan, preview: Preview) -> Choice | None:
         return Choice("single-voxel", "the recon space is one voxel")
     if choice.chain == "gridding" and (echoes := encoding.limits["contrast"].size) >= _SPECTRAL_ECHOES:
         return Choice("spectroscopic-imaging", f"the readouts carry a trajectory, at {echoes} contrasts")
+    passes = encoding.limits["repetition"].size
+    ungated = choice.chain == "cartesian" and encoding.limits["phase"].size == 1
+    if ungated and passes >= _HARMONIC_PASSES and preview.has_navigators():
+        return Choice("harmonic", f"navigators follow the lines of {passes} ungated passes")
     if choice.chain == "cartesian" and (sign := _acceleration_sign(encoding, preview)):
         return Choice("grappa", f"the lines are Cartesian, and {sign}")
     if choice.chain == "gridding":

@@ -1,15 +1,18 @@
 """Scores images against the emulator's truth."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.interpolate
 
 from mrdnode.core import DataError, Image, Message
+from mrdnode.core.standard import elapsed_ms
 from mrdnode.formats.pictures import magnitudes
 from mrdnode.toolbox import metrics
 
 _COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
+_SPLINE_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ def score(images: Iterable[Message], truth: Iterable[Message], series: int | Non
     if frames and not alike:
         raise DataError(f"the images are {found[0].data.shape[1:]}, but the truth is {frames[0].data.shape[1:]}")
     true = _series(alike, None, "TRUTH")
+    if "Snapshot_ms" in found[0].meta:
+        found = list(_at_true_instants(found, true))
     # A counter that never changes in the truth, such as `set` after a subtraction, tells nothing apart.
     counters = [name for name in _COUNTERS if len({int(image.header[name]) for image in true}) > 1]
 
@@ -80,3 +85,17 @@ def _series(images: Sequence[Image], number: int | None, name: str) -> list[Imag
     if number is not None and number not in numbers:
         raise DataError(f"{name} has no series {number}, only {', '.join(map(str, numbers))}")
     return [image for image in images if image.series == (numbers[0] if number is None else number)]
+
+
+def _at_true_instants(snapshots: Sequence[Image], true: Sequence[Image]) -> Iterator[Image]:
+    """By splines through the nearest snapshots of the same slice."""
+    for frame in true:
+        own = [image for image in snapshots if image.header["slice"] == frame.header["slice"]]
+        stamps = np.array([image.header["acquisition_time_stamp"] for image in own], np.int64)
+        after_ms = elapsed_ms(stamps, frame.header["acquisition_time_stamp"])
+        if len(own) == 1:
+            yield frame.edited(own[0].data)
+        elif own and after_ms.min() <= 0 <= after_ms.max():
+            near = np.sort(np.argsort(np.abs(after_ms))[:_SPLINE_POINTS])
+            spline = scipy.interpolate.CubicSpline(after_ms[near], [own[index].data for index in near])
+            yield frame.edited(spline(0).astype(np.float32))

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.coil_maps import combine
+from mrdnode.toolbox.coil_maps import combine, walsh
 from mrdnode.toolbox.gridding import Gridder
 from mrdnode.toolbox.sense import conjugate_gradients
+
+_HARMONIC_DAMPING = 3e-3
 
 
 class Courses:
@@ -45,3 +47,13 @@ class Courses:
 
 def frame_numbers(lengths: Sequence[int]) -> Array:
     return np.repeat(np.arange(len(lengths)), lengths)
+
+
+def harmonic_images(gridder: Gridder, data: Array, basis: Array, powers: Array, iterations: int = 10) -> Array:
+    """Coil-combined images of a constant and of each column of `basis[view, column]`, damped by the pairs' powers."""
+    columns = np.column_stack([np.ones(len(basis)), basis])
+    lengths = np.linalg.norm(columns, axis=0)
+    damping = np.array([0, *np.repeat(_HARMONIC_DAMPING * np.sqrt(powers.max(initial=0) / powers), 2)])
+    model = Courses(gridder, np.arange(len(basis)), (columns / lengths).T)
+    images = model.fitted(data, walsh(gridder(data)), iterations, 1e-3, damping)
+    return np.asarray(images / lengths[:, None, None, None], np.complex64)

@@ -44,3 +44,11 @@ def curve_errors(images: Array, truth: Array, labels: Array) -> dict[int, float]
     )
     gaps, peaks = (np.max(sums / np.maximum(areas, 1), axis=0) for sums in (np.abs(found - true), true))
     return {label: float(gaps[label] / peaks[label]) for label in range(1, count) if peaks[label] > 0}
+
+
+def moving_nrmse(images: Array, truth: Array) -> float:
+    """Over the pixels whose true deviation in time is at least a fifth of the largest. The scale is that of all."""
+    deviations = truth.std(axis=0)
+    moving = deviations >= 0.2 * deviations.max()
+    misfit = best_scale(images, truth) * images[:, moving].astype(np.float64) - truth[:, moving]
+    return float(np.linalg.norm(misfit) / np.linalg.norm(truth[:, moving]))

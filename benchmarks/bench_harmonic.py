@@ -1,0 +1,88 @@
+"""The harmonic model: accuracy, the worth of the time warp, and speed beside the scan."""
+
+import time
+from typing import Any
+
+from measure import DATA, finish, heading, row, target
+
+import numpy as np
+from emulated import Emulated, images_of
+from figures import draw
+
+from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.metrics import best_scale, moving_nrmse
+
+_INSTANTS = 60
+
+
+def snapshots(scan: Emulated, **settings: Any) -> tuple[Array, Array, list[float], float]:
+    """Some snapshots, the truth at their instants, the fundamentals, and the time taken."""
+    start_s = time.perf_counter()
+    results = scan.run("harmonic", **settings)
+    time_s, images = time.perf_counter() - start_s, images_of(results)
+    images = [images[at] for at in np.random.default_rng(0).permutation(len(images))[:_INSTANTS]]
+    truth = np.array([scan.scan.truth_at(int(image.header["acquisition_time_stamp"])) for image in images])
+    found_hz: Any = images_of(results, 750)[0].meta["Fundamentals_Hz"]
+    return np.array([image.data[0] for image in images]), truth, found_hz, time_s
+
+
+def error(scan: Emulated, **settings: Any) -> float:
+    return moving_nrmse(*snapshots(scan, **settings)[:2])
+
+
+def steady(size: int, coils: int) -> dict[str, Array]:
+    heading(f"Harmonic model, {size}², {coils} coils, 60 passes: NRMSE of moving pixels")
+    scan = Emulated("free-breathing", sequence__matrix=[size, size], receiver__coils=coils)
+    images, truth, found_hz, time_s = snapshots(scan)
+    average = np.broadcast_to(truth.mean(axis=0), truth.shape)
+    row("time average", f"{moving_nrmse(average, truth):.3f}")
+    for key, value in (
+        ("motion_model__method", "prediction"),
+        ("motion_model__method", "refined"),
+        ("harmonic_fit__domain", "k-t"),
+    ):
+        row(value, f"{error(scan, **{key: value}):.3f}")
+    target("default", moving_nrmse(images, truth), at_most=0.04)
+    target("error of the fundamentals in Hz", np.abs(np.subtract(found_hz, [15.4 / 60, 71 / 60])).max(), at_most=0.002)
+    target(f"{time_s:.1f} s over the scan's time", time_s / scan.scan.duration_s, at_most=1)
+    shown = np.abs(truth - average).sum(axis=(1, 2, 3)).argmax()
+    return {
+        "time average": average[0, 0],
+        "snapshot": images[shown, 0] * best_scale(images, truth),
+        "truth": truth[shown, 0],
+    }
+
+
+def orders() -> None:
+    heading("Harmonic model, 64², other orders: NRMSE of moving pixels")
+    for order in ("linear", "zigzag"):
+        row(order, f"{error(Emulated('free-breathing', sequence__order=order)):.3f}")
+    for order in ("linear", "golden"):
+        spokes = {"kind": "radial", "matrix": 64, "views": 100, "frames": 40, "tr_ms": 10, "order": order}
+        row(f"radial, {order}", f"{error(Emulated('free-breathing', sequence=spokes)):.3f}")
+
+
+def uneven() -> dict[str, Array]:
+    heading("Harmonic model, real R-R intervals: NRMSE of moving pixels")
+    ticks = np.load(DATA / "physiology" / "ticks-since-trigger.npy").astype(int)
+    intervals_ms = (2.5 * ticks[:-1][np.diff(ticks) < 0][1:]).tolist()
+    rat = {"kind": "image", "file": str(DATA / "anatomy" / "rat-heart-cine.npy")}
+    real: dict[str, Any] = {"subject": rat, "sequence__matrix": [96, 96], "sequence__fov_mm": [290, 290]}
+    for name, settings in (("chest", {}), ("real rat heart", real)):
+        scan = Emulated("free-breathing", physiology__rr_intervals_ms=intervals_ms, **settings)
+        (plain, *_), (warped, truth, *_) = (
+            snapshots(scan, motion_model__warp=warp, snapshots__interval_ms=200) for warp in ("never", "auto")
+        )
+        errors = moving_nrmse(plain, truth), moving_nrmse(warped, truth)
+        target(f"{name}: warped {errors[1]:.3f} over plain {errors[0]:.3f}", errors[1] / errors[0], at_most=0.5)
+    shown = np.abs(truth - truth.mean(axis=0)).sum(axis=(1, 2, 3)).argmax()
+    panels = {"steady cycles": plain, "warped time": warped, "truth": truth}
+    return {title: images[shown, 0] * best_scale(images, truth) for title, images in panels.items()}
+
+
+if __name__ == "__main__":
+    steady(64, 4)
+    rows = [steady(192, 8)]
+    orders()
+    draw("harmonic", rows + ([uneven()] if DATA.is_dir() else []))
+    finish()
