@@ -10,3 +10,4 @@ choose:
   - single-voxel
   - spectroscopic-imaging
   - harmonic
+  - fusion

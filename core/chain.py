@@ -10,7 +10,7 @@ from pydantic import Field
 from mrdnode.core.documents import Document, Location, Shelf
 from mrdnode.core.errors import ChainError, unknown
 from mrdnode.core.gadget import Gadget, MessageTypes, signature_of
-from mrdnode.core.messages import Acquisitions, Frame, Image, Message, Text, Waveform
+from mrdnode.core.messages import Acquisitions, Frame, GivenImage, Image, Message, Text, Waveform
 from mrdnode.core.settings import Settings, validate
 
 Catalogue = Mapping[str, type[Gadget]]
@@ -161,7 +161,7 @@ def _override(drafts: Sequence[_Draft], setting: str, value: Any, where: str, fo
 
 def _check_flow(steps: Sequence[Step], catalogue: Catalogue) -> None:
     """Follow the message types down the chain."""
-    makers: dict[type[Message], Step | None] = {Acquisitions: None, Waveform: None}
+    makers: dict[type[Message], Step | None] = {Acquisitions: None, Waveform: None, GivenImage: None}
     for step in steps:
         takes, makes = signature_of(type(step.gadget))
         taken = [kind for kind in makers if issubclass(kind, takes)]

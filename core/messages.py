@@ -261,6 +261,13 @@ def _completed_axes(header: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class GivenImage(Message):
+    """An image that came with the input. It goes no further unless a gadget takes it."""
+
+    image: Image
+
+
+@dataclass(frozen=True, eq=False)
 class Waveform(Message):
     """A stretch of a physiological or other signal `[channel, sample]`, with its ISMRMRD header."""
 

@@ -10,7 +10,7 @@ from mrdnode.core.chain import Chain, Step
 from mrdnode.core.channel import Aborted, Channel
 from mrdnode.core.errors import DataError, MrdnodeError, describe
 from mrdnode.core.gadget import signature_of
-from mrdnode.core.messages import Acquisitions, Image, Message, Text, Waveform
+from mrdnode.core.messages import Acquisitions, GivenImage, Image, Message, Text, Waveform
 from mrdnode.core.outlet import Outlet
 from mrdnode.core.scan import Scan
 from mrdnode.core.standard import Flag
@@ -99,8 +99,10 @@ class _Run:
             if isinstance(message, Acquisitions):
                 self.readouts += len(message)
                 self.noise_readouts += int(message.flagged(Flag.NOISE).sum())
-            self.input_images += isinstance(message, Image)
-            if isinstance(message, Acquisitions | Waveform):
+            if isinstance(message, Image):
+                self.input_images += 1
+                self._send(GivenImage(message), 0)
+            elif isinstance(message, Acquisitions | Waveform):
                 self._send(message, 0)
 
     def _step(self, index: int) -> None:

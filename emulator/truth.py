@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 
 from mrdnode.core import Acquisitions, Image
-from mrdnode.core.standard import Array
+from mrdnode.core.standard import DIRECTIONS, Array
 from mrdnode.emulator.engines.base import Received
 from mrdnode.emulator.engines.raster import Raster
 from mrdnode.emulator.engines.scenes import coarse_motion, ellipse_slice, raster, scene_key
@@ -20,7 +20,7 @@ from mrdnode.emulator.subjects.base import Lattice
 from mrdnode.emulator.subjects.brain import METABOLITES
 from mrdnode.emulator.survey import FrameKey
 
-REGION_SERIES = 100
+FUSED_SERIES, REGION_SERIES = 50, 100
 
 
 @dataclass
@@ -37,7 +37,8 @@ class _Frame:
 class Truth:
     """Series 0 has the frames, less the mask scan where there is one; series 100 has the regions' labels.
 
-    Of a water-suppressed scan of metabolites, series 0 has their maps at an echo time of zero instead.
+    Of a water-suppressed scan of metabolites, series 0 has their maps at an echo time of zero instead. Of projections
+    with a volume, series 50 has that volume at the time of each frame, without the shading of its slab.
     """
 
     def __init__(self, setup: Setup, physiology: Physiology) -> None:
@@ -64,6 +65,7 @@ class Truth:
         subject, masked = self._setup.subject, self._setup.protocol.sequence.has_mask
         spectroscopic = dict(self._setup.protocol.sequence).get("water_suppression")
         metabolites = [species for species in METABOLITES if spectroscopic and species in subject.species]
+        volume = next((frame for key, frame in self._frames.items() if key.encoding), None)
         for key, frame in self._frames.items():
             if (masked and key.set == 0 and key.encoding == 0) or (metabolites and key.contrast):
                 continue
@@ -81,14 +83,24 @@ class Truth:
                 yield Image.from_readouts(pixels, headers, recon, Metabolite=species.name).edited(contrast=number)
             if metabolites:
                 continue
-            pixels = camera.picture(subject.amounts(motion) @ signals, motion)
-            yield Image.from_readouts(pixels, headers, recon, SeriesDescription="truth")
-            if subject.regions:
-                labels = camera.labels(motion if subject.moves else Motion())
-                names = list(subject.regions)
-                yield Image.from_readouts(
-                    labels, headers, recon, REGION_SERIES, SeriesDescription="regions", Regions=names
+            yield from self._pictures(frame.readout, headers, signals, motion, 0)
+            if volume and not (key.encoding or key.slice):
+                placed = headers.copy()
+                for name in ("position", *DIRECTIONS):
+                    placed[name] = volume.headers[0][name]
+                yield from self._pictures(
+                    replace(volume.readout, excitation=None), placed, signals, motion, FUSED_SERIES
                 )
+
+    def _pictures(self, scene: Readout, headers: Array, signals: Array, motion: Motion, series: int) -> Iterator[Image]:
+        subject, camera, recon = self._setup.subject, self._camera(scene), self._setup.layout(scene).recon
+        pixels = camera.picture(subject.amounts(motion) @ signals, motion)
+        yield Image.from_readouts(pixels, headers, recon, series, SeriesDescription="truth")
+        if subject.regions:
+            labels, names = camera.labels(motion if subject.moves else Motion()), list(subject.regions)
+            yield Image.from_readouts(
+                labels, headers, recon, series + REGION_SERIES, SeriesDescription="regions", Regions=names
+            )
 
     def at(self, time_s: float) -> Array:
         """The pixels of the first slice at any instant, in the steady state of its last frame."""

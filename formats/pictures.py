@@ -75,6 +75,10 @@ class _PictureWriter:
                 self._images.clear()
             if not self._images or message.series == self._images[0].series:
                 self._images.append(message)
+                self._added()
+
+    def _added(self) -> None:
+        pass
 
     def abandon(self) -> None:
         self._images.clear()
@@ -106,7 +110,13 @@ class PngWriter(_PictureWriter):
 
 
 class GifWriter(_PictureWriter):
-    """Plays a series in time with its slices side by side, or a single volume slice by slice."""
+    """Plays a series in time with its slices side by side, a single volume slice by slice, and several as MIPs."""
+
+    def _added(self) -> None:
+        if len(self._images) > 1:
+            self._images[-2:] = [
+                image.edited(magnitudes([image]).max(axis=1, keepdims=True)) for image in self._images[-2:]
+            ]
 
     def finish(self) -> None:
         grey = self._grey()

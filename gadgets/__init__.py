@@ -41,5 +41,11 @@ MODULES = {
     "motion_model": "motion",
     "harmonic_fit": "harmonic",
     "snapshots": "harmonic",
+    "require_directions": "fusion",
+    "set_aside": "detour",
+    "take_up": "detour",
+    "subtract_baseline": "subtraction",
+    "grid_volumes": "gridding",
+    "fuse": "fusion",
     "mip": "projections",
 }

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import Field
 
 from mrdnode.core import Acquisitions, DataError, Frame, Gadget, Image, Scan
 from mrdnode.core.standard import Array
@@ -32,6 +33,17 @@ class Grid(Gadget):
             if gridder is None or not gridder.fits(trajectory, recon.shape):
                 gridder = Gridder(trajectory, recon.shape, frame.density if isinstance(frame, FilledFrame) else None)
             yield Image.from_readouts(gridder(frame.data), frame.headers, recon)
+
+
+class GridVolumes(Gadget):
+    """Grid the frames of 3D encoding spaces, and leave 2D ones to later steps."""
+
+    series_too: bool = Field(False, description="Grid the 2D frames as well, in place of HYPR.")
+
+    def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[Frame | Image]:
+        for frame in frames:
+            flat = scan.encoding(frame.encoding_number).recon.shape[0] == 1
+            yield from [frame] if flat and not self.series_too else Grid().process(iter([frame]), scan)
 
 
 def trajectory_of(block: Acquisitions, scan: Scan) -> Array:

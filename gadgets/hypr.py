@@ -21,8 +21,10 @@ from mrdnode.toolbox.views import Views, resample
 class Hypr(Gadget):
     """Weight the composite by each frame's own views: in 2D, in 3D through Radon planes, or in a stack of stars."""
 
-    variant: Literal["iterative", "original", "wright-huang", "local"] = Field(
-        "iterative", description="`local` is HYPR LR, which also stands in for `iterative` where views are not spokes."
+    variant: Literal["iterative", "original", "wright-huang", "local", "unnormalised"] = Field(
+        "iterative",
+        description="`local` is HYPR LR, which also stands in for `iterative` where views are not spokes. "
+        "`unnormalised` is HYPR LR without its division.",
     )
     iterations: int = Field(
         10, ge=1, le=200, description="Of `iterative`, in its second round; the first has two thirds as many."
@@ -81,7 +83,9 @@ class Hypr(Gadget):
 
     def _solve(self, scan: Scan, frames: Sequence[Views], composite: Composite, wanted: slice) -> Array:
         variant = self.variant
-        if variant != "local" and not all(hypr.has_profiles(frame.trajectory) for frame in frames):
+        if variant not in ("local", "unnormalised") and not all(
+            hypr.has_profiles(frame.trajectory) for frame in frames
+        ):
             if variant != "iterative":
                 raise DataError(f"'{variant}' needs straight, evenly sampled spokes; use --set hypr.variant=local")
             scan.note("the views are not straight, evenly sampled spokes, so HYPR's variant is 'local'")
@@ -89,6 +93,8 @@ class Hypr(Gadget):
         if variant == "iterative":
             return iterative(frames, composite, self.guard, self.iterations, wanted, self.complex)
         frames = frames[wanted]
+        if variant == "unnormalised":
+            return np.stack(in_parallel(lambda frame: hypr.unnormalised(frame, composite, self.blur_px), frames))
         if variant == "local":
             local = partial(
                 hypr.local, composite=composite, guard=self.guard, blur_px=self.blur_px, keep_phase=self.complex

@@ -11,6 +11,7 @@ class Series(IntEnum):
     G_FACTOR = 200
     SNR = 250
     MIP = 300
+    TURNED_MIP = 350
     SPECTRA = 400
     RATIOS = 450
     FIELD_MAP = 480
@@ -19,3 +20,7 @@ class Series(IntEnum):
     CLASSES = 650
     AMPLITUDES = 700
     MOTION_PLOT = 750
+    VIEWS = 800
+    STATIC_VOLUME = 850
+    ARRIVAL = 860
+    ARRIVAL_COLOUR = 870

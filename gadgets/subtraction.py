@@ -1,5 +1,6 @@
 """Subtraction of a mask scan, acquired before the contrast agent."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -16,6 +17,7 @@ from mrdnode.toolbox.subtraction import mask_image, partners
 from mrdnode.toolbox.views import Views, resample
 
 _DAY_TICKS = round(86_400_000 / TICK_MS)
+_FRAMES_AT_ONCE = 32
 _PAUSE_TICKS = round(60_000 / TICK_MS)
 
 
@@ -97,35 +99,76 @@ class SubtractMask(Gadget):
             if nearest != phase:
                 scan.warn(f"the mask lacks phase {phase}, so phase {nearest} stands in for it")
             subtracted = True
-            yield FrameSeries(self._subtract(phases[nearest], series, scan))
+            yield FrameSeries(_subtracted(phases[nearest], series, self.method, scan))
         if masks and not subtracted:
             raise DataError(
                 "every readout has idx.set 0, so there is no mask and contrast pair; "
                 "name a mask with --set earlier_mask.file=FILE, or use -c gated-hypr"
             )
 
-    def _subtract(self, mask_frame: Frame, series: FrameSeries, scan: Scan) -> list[Frame]:
-        mask, views = views_of(mask_frame, scan), series.all_views()
-        contrast = views_of(views, scan)
-        if mask.data.shape[1] != contrast.data.shape[1]:
-            raise DataError(f"the mask has {mask.data.shape[1]} channels, the scan {contrast.data.shape[1]}")
-        if np.abs(mask_frame.headers["position"][0] - views.headers["position"][0]).max() > 0.5:
-            scan.warn("the mask was acquired at another position, so still tissue will not cancel")
-        expected, paired = np.zeros_like(contrast.data), np.zeros(len(views), bool)
-        for view, rows in enumerate(partners(mask, contrast.trajectory) if self.method == "views" else []):
-            if rows:
-                expected[view], paired[view] = mask.data[rows].mean(axis=0), True
-        if not paired.all():
-            if self.method == "views":
-                scan.note("some views have no partner in the mask, so the mask image is projected onto them")
-            if np.linalg.norm(_mean_direction(mask) - _mean_direction(contrast)) > 0.4:
-                scan.warn(
-                    "the mask's spokes run in other directions, so fat and other off-resonant tissue will not cancel"
+
+class SubtractBaseline(Gadget):
+    """Subtract a mask from each slice of a 2D series, on complex k-space. Volumes pass unchanged.
+
+    The mask is `set` 0 of a scan with two sets, or else the first `frames`. It yields no image itself.
+    """
+
+    frames: int = Field(0, ge=0, description="How many repetitions were acquired before the contrast agent arrived.")
+
+    def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[Frame]:
+        masks: dict[tuple[int, int], list[Frame]] = defaultdict(list)
+        waiting: dict[tuple[int, int], list[Frame]] = defaultdict(list)
+        for frame in frames:
+            encoding, key = scan.encoding(frame.encoding_number), (frame.encoding_number, int(frame.idx["slice"][0]))
+            by_set = encoding.limits["set"].size == 2 and not self.frames
+            if encoding.recon.shape[0] > 1 or not (by_set or self.frames):
+                yield frame
+            elif frame.idx["set"][0] == 0 if by_set else len(masks[key]) < self.frames:
+                scan.note(
+                    "the first set is subtracted as a mask" if by_set else "the first frames are subtracted as a mask"
                 )
-            image = mask_image(mask, scan.encoding(views.encoding_number).recon.shape)
-            (expected[~paired],) = resample(image, [contrast.trajectory[~paired]])
-        difference, ends = views.edited(contrast.data - expected), np.cumsum([len(frame) for frame in series.frames])
-        return [difference[end - len(frame) : end] for frame, end in zip(series.frames, ends, strict=True)]
+                masks[key].append(frame)
+            elif not masks[key]:
+                raise DataError(f"slice {key[1]} has no mask (idx.set 0) before its series")
+            elif frame.trajectory is None:
+                yield _less_lines(frame, Frame.join(masks[key]))
+            else:
+                waiting[key].append(frame)
+                if len(waiting[key]) == _FRAMES_AT_ONCE:
+                    yield from _subtracted(Frame.join(masks[key]), FrameSeries(waiting.pop(key)), "views", scan)
+        for key, rest in waiting.items():
+            yield from _subtracted(Frame.join(masks[key]), FrameSeries(rest), "views", scan)
+
+
+def _less_lines(frame: Frame, mask: Frame) -> Frame:
+    alike = frame.idx["kspace_encode_step_1"][:, None] == mask.idx["kspace_encode_step_1"]
+    if not alike.any(axis=1).all():
+        raise DataError("the mask lacks some of its lines")
+    return frame.edited(
+        frame.data - np.tensordot((alike / alike.sum(axis=1, keepdims=True)).astype(np.float32), mask.data, 1)
+    )
+
+
+def _subtracted(mask_frame: Frame, series: FrameSeries, method: str, scan: Scan) -> list[Frame]:
+    mask, views = views_of(mask_frame, scan), series.all_views()
+    contrast = views_of(views, scan)
+    if mask.data.shape[1] != contrast.data.shape[1]:
+        raise DataError(f"the mask has {mask.data.shape[1]} channels, the scan {contrast.data.shape[1]}")
+    if np.abs(mask_frame.headers["position"][0] - views.headers["position"][0]).max() > 0.5:
+        scan.warn("the mask was acquired at another position, so still tissue will not cancel")
+    expected, paired = np.zeros_like(contrast.data), np.zeros(len(views), bool)
+    for view, rows in enumerate(partners(mask, contrast.trajectory) if method == "views" else []):
+        if rows:
+            expected[view], paired[view] = mask.data[rows].mean(axis=0), True
+    if not paired.all():
+        if method == "views":
+            scan.note("some views have no partner in the mask, so the mask image is projected onto them")
+        if np.linalg.norm(_mean_direction(mask) - _mean_direction(contrast)) > 0.4:
+            scan.warn("the mask's spokes run in other directions, so fat and other off-resonant tissue will not cancel")
+        image = mask_image(mask, scan.encoding(views.encoding_number).recon.shape)
+        (expected[~paired],) = resample(image, [contrast.trajectory[~paired]])
+    difference, ends = views.edited(contrast.data - expected), np.cumsum([len(frame) for frame in series.frames])
+    return [difference[end - len(frame) : end] for frame, end in zip(series.frames, ends, strict=True)]
 
 
 def _mean_direction(views: Views) -> Array:

@@ -69,6 +69,8 @@ def choose_chain(scan: Scan, preview: Preview) -> Choice | None:
         return Choice("single-voxel", "the recon space is one voxel")
     if choice.chain == "gridding" and (echoes := encoding.limits["contrast"].size) >= _SPECTRAL_ECHOES:
         return Choice("spectroscopic-imaging", f"the readouts carry a trajectory, at {echoes} contrasts")
+    if _has_series_and_volume(scan):
+        return Choice("fusion", "one encoding space holds a 2D series, and another a 3D volume")
     passes = encoding.limits["repetition"].size
     ungated = choice.chain == "cartesian" and encoding.limits["phase"].size == 1
     if ungated and passes >= _HARMONIC_PASSES and preview.has_navigators():
@@ -88,6 +90,15 @@ def choose_chain(scan: Scan, preview: Preview) -> Choice | None:
                 return Choice("pars", f"the scan is a time series, and {sign}; for a sparse scene try -c hypr")
             return Choice("cg-sense", f"the readouts carry a trajectory, and {sign}")
     return choice
+
+
+def _has_series_and_volume(scan: Scan) -> bool:
+    """An accelerated series is more likely to come with a 3D reference scan than with an angiogram."""
+    if len(scan.header.encoding) != 2:
+        return False
+    series, volume = sorted(map(scan.encoding, (0, 1)), key=lambda encoding: encoding.recon.shape[0])
+    moving = series.limits["repetition"].size > 2 and max(series.acceleration) == 1
+    return moving and series.recon.shape[0] == 1 < volume.recon.shape[0]
 
 
 def choose_branch(scan: Scan, preview: Preview) -> Choice | None:

@@ -1,5 +1,6 @@
 """Scores images against the emulator's truth."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -44,7 +45,10 @@ def score(images: Iterable[Message], truth: Iterable[Message], series: int | Non
     alike = [image for image in frames if image.data.shape[1:] == found[0].data.shape[1:]]
     if frames and not alike:
         raise DataError(f"the images are {found[0].data.shape[1:]}, but the truth is {frames[0].data.shape[1:]}")
-    true = _series(alike, None, "TRUTH")
+    counts = Counter(image.series for image in alike)
+    true = _series(
+        alike, min(sorted(counts), key=lambda number: abs(counts[number] - len(found)), default=None), "TRUTH"
+    )
     if "Snapshot_ms" in found[0].meta:
         found = list(_at_true_instants(found, true))
     # A counter that never changes in the truth, such as `set` after a subtraction, tells nothing apart.

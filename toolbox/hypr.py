@@ -63,12 +63,23 @@ def wright_huang(frame: Views, composite: Composite, guard: float) -> Array:
 
 def local(frame: Views, expected: Array, composite: Composite, guard: float, blur_px: float, keep_phase: bool) -> Array:
     """HYPR LR: the blurred frame over the blurred composite, whose `expected` data lie on the frame's own views."""
-    gridder = Gridder(frame.trajectory, composite.magnitude.shape)
-    window = np.exp(-((np.pi * blur_px) ** 2) / math.log(16) * np.sum(frame.trajectory**2, axis=2))
-    gridder.weights = gridder.weights * window
+    gridder = _low_pass(frame, composite, blur_px)
     found, reference = gridder(frame.data), gridder(expected)
     level = root_sum_of_squares(reference)
     floor = np.maximum(level, guard * level.max())
     if not keep_phase:
         return np.asarray(composite.magnitude * divided(root_sum_of_squares(found), floor))
     return np.asarray(composite.magnitude * divided((found * divided(reference, level).conj()).sum(axis=0), floor))
+
+
+def unnormalised(frame: Views, composite: Composite, blur_px: float) -> Array:
+    """The composite, relative to its peak, times the blurred frame."""
+    blurred = root_sum_of_squares(_low_pass(frame, composite, blur_px)(frame.data))
+    return np.asarray(divided(composite.magnitude, composite.magnitude.max()) * blurred)
+
+
+def _low_pass(frame: Views, composite: Composite, blur_px: float) -> Gridder:
+    gridder = Gridder(frame.trajectory, composite.magnitude.shape)
+    window = np.exp(-((np.pi * blur_px) ** 2) / math.log(16) * np.sum(frame.trajectory**2, axis=2))
+    gridder.weights = gridder.weights * window
+    return gridder
