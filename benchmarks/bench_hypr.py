@@ -1,6 +1,5 @@
 """Every HYPR variant beside gridding, on sparse and dense subjects; and the delay on a running server."""
 
-import threading
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -14,11 +13,12 @@ from figures import draw
 
 from mrdnode.core import Acquisitions, Flag, Image, Message
 from mrdnode.formats import wire
-from mrdnode.formats.pictures import in_playing_order, magnitudes
+from mrdnode.formats.pictures import magnitudes
+from mrdnode.formats.series import in_playing_order
 from mrdnode.node.client import Address, exchange
-from mrdnode.node.node_settings import NodeSettings
 from mrdnode.node.score import score
-from mrdnode.node.server import Server
+from mrdnode.node.server.listener import Server
+from mrdnode.node.server.settings import NodeSettings
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.metrics import best_scale
 
@@ -83,10 +83,8 @@ def delay(scan: Emulated) -> None:
         sent_s = time.perf_counter()
 
     with Server(NodeSettings(port=0)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
         replies = exchange(Address("127.0.0.1", server.port), outgoing(), 600)
         delay_s = max(time.perf_counter() for reply in replies if isinstance(reply, Image)) - sent_s
-        server.shutdown()
     duration_s = scan.scan.duration_s
     target(f"last readout to last image, over the scan's {duration_s:.0f} s", delay_s / duration_s, at_most=0.1)
 

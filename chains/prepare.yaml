@@ -2,5 +2,6 @@ description: What every chain starts with. For `include`.
 steps:
   - route
   - prewhiten
+  - correct_epi
   - flip_reversed
   - discard_samples

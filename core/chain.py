@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from pydantic import Field
 
-from mrdnode.core.documents import Document, Location, Shelf
+from mrdnode.core.documents import Document, Location, Shelf, as_yaml
 from mrdnode.core.errors import ChainError, unknown
 from mrdnode.core.gadget import Gadget, MessageTypes, signature_of
 from mrdnode.core.messages import Acquisitions, Frame, GivenImage, Image, Message, Text, Waveform
@@ -16,6 +16,7 @@ from mrdnode.core.settings import Settings, validate
 Catalogue = Mapping[str, type[Gadget]]
 
 CHAINS = Shelf("chain", "mrdnode.chains")
+_MOST_STEPS = 100
 BRANCHES = ("cartesian", "other")  # An include may name a chain for each of these kinds of scan.
 
 
@@ -38,10 +39,14 @@ class Chain:
     description: str
     steps: Sequence[Step]
 
+    def as_yaml(self) -> str:
+        """With its includes and defaults written out."""
+        return as_yaml({"description": self.description, "steps": [step.as_written() for step in self.steps]})
+
 
 class ChainFile(Settings):
     description: str = ""
-    steps: list[Any] = Field(min_length=1)
+    steps: list[Any] = Field(min_length=1, max_length=_MOST_STEPS)
     set: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -82,11 +87,17 @@ def load_chain(
     settings: Mapping[str, Any] | None = None,
     folder: Path | None = None,
     branch: str = BRANCHES[0],
+    trusted: bool = True,
 ) -> Chain:
-    """Build a chain. Includes are looked for in `folder`; without one, only stock chains can be included."""
+    """Build a chain. Includes are looked for in `folder`; without one, only stock chains can be included.
+
+    Settings that are not `trusted` may name no file.
+    """
     drafts = _drafts(document, catalogue, folder, (document.name,), branch)
     for key, value in (settings or {}).items():
-        _override(drafts, key, value, f"--set {key}", Path())
+        _override(drafts, key, value, f"--set {key}", Path() if trusted else None)
+    if len(drafts) > 2 * _MOST_STEPS:
+        raise document.error((), f"with its includes it has {len(drafts)} steps; the limit is {2 * _MOST_STEPS}")
     steps = [draft.build() for draft in drafts]
     _check_flow(steps, catalogue)
     return Chain(Path(document.name).stem, document.value.get("description", ""), steps)

@@ -107,6 +107,10 @@ def _scalar(text: str) -> Any:
     return float(text) if _REAL.fullmatch(text) else _WORDS.get(text.lower(), text)
 
 
+def as_yaml(document: Any) -> str:
+    return yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=110).rstrip()
+
+
 def parse_setting(setting: str) -> tuple[str, Any]:
     """Split `KEY=VALUE`, reading the value as YAML."""
     key, equals, value = setting.partition("=")

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 class MrdnodeError(Exception):
@@ -20,6 +22,10 @@ class DataError(MrdnodeError):
         self.readout = readout
 
 
+class CutShort(DataError):
+    """The input ends before it should. What came before is sound."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Word a failed look-up, with the nearest name or else all of them."""
     names = sorted(known)
@@ -36,3 +42,11 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
+def extra(module: str, name: str) -> Any:
+    """Import an optional package, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MrdnodeError(f"this needs {module}; install it with: pip install 'mrdnode[{name}]'") from error

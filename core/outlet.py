@@ -1,6 +1,7 @@
 """The last look at every image before it leaves a chain."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from mrdnode.core.messages import Image, MetaValue
 
 _WINDOW_PERCENTILE = 99.8
 _WINDOW_PIXELS = 20_000
+_MAPS = {"Metabolite", "Ratio", "Parameter", "PpmStep"}  # Images with one of these are of no one echo time.
 
 
 class Outlet:
     """Numbers images, adds the meta attributes they lack, and stops those that would harm a client."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, header: Any) -> None:
         self._chain = chain
+        self._echo_times_ms = header.sequenceParameters.TE if header.sequenceParameters else []
         self._layouts: dict[int, str] = {}
         self.images: Counter[int] = Counter()
 
@@ -34,15 +37,23 @@ class Outlet:
             "DataRole": "Image",
             "SeriesDescription": self._chain.name,
             "ImageProcessingHistory": [step.name for step in self._chain.steps],
+            "ImageRowDir": image.header["read_dir"].tolist(),
+            "ImageColumnDir": image.header["phase_dir"].tolist(),
+            "Keep_image_geometry": 1,
             **_window(image),
         }
+        if "GADGETRON_DataRole" in image.meta:
+            defaults |= {f"GADGETRON_{name}": defaults[name] for name in ("WindowCenter", "WindowWidth")}
+            defaults["GADGETRON_ImageNumber"] = self.images[image.series]
+        if self._echo_times_ms and image.header["contrast"] < len(self._echo_times_ms) and not _MAPS & set(image.meta):
+            defaults["EchoTime"] = self._echo_times_ms[image.header["contrast"]]
         return image.edited(meta={**defaults, **image.meta}, image_index=self.images[image.series] % 2**16)
 
 
 def _window(image: Image) -> dict[str, MetaValue]:
     pixels = image.data.ravel()
     pixels = pixels[:: (pixels.size // _WINDOW_PIXELS) | 1]
-    pixels = np.abs(pixels) if np.iscomplexobj(pixels) else pixels
+    pixels = np.abs(pixels) if np.iscomplexobj(pixels) else pixels.astype(float)
     low, high = np.percentile(pixels, [100 - _WINDOW_PERCENTILE, _WINDOW_PERCENTILE])
     low = min(low, 0.0)
     width = high - low or float(np.abs(image.data).max()) or 1.0

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,16 +17,33 @@ from mrdnode.core.scan import Scan
 from mrdnode.core.standard import Flag
 
 QUEUE_BYTES = 32 * 2**20
+THREAD_NAME = "mrdnode-step"
 _WIND_DOWN_S = 1.0
 
 
+@dataclass
+class Monitor:
+    """What can be seen of a run from outside."""
+
+    chain: str = ""
+    moves: int = 0  # grows whenever a step takes or makes a message
+    busy_s: dict[str, float] = field(default_factory=dict)  # by step, without its waits
+    working: set[str] = field(default_factory=set)  # the steps that wait for nothing at this moment
+
+
 def run_chain(
-    chain: Chain, header: Any, messages: Iterable[Message], queue_bytes: int = QUEUE_BYTES, *, live: bool = True
+    chain: Chain,
+    header: Any,
+    messages: Iterable[Message],
+    queue_bytes: int = QUEUE_BYTES,
+    *,
+    live: bool = True,
+    monitor: Monitor | None = None,
 ) -> Generator[Image | Text, None, None]:
     """Yield images and notes as they are made. Closing the generator gives the scan up."""
-    run = _Run(chain, header, queue_bytes)
+    run = _Run(chain, header, queue_bytes, monitor or Monitor())
     run.scan.live = live
-    outlet = Outlet(chain)
+    outlet = Outlet(chain, header)
     try:
         run.start(messages)
         for message in run.channels[-1]:
@@ -51,7 +69,8 @@ def _without_images(run: "_Run", chain: Chain) -> Text:
 
 
 class _Run:
-    def __init__(self, chain: Chain, header: Any, queue_bytes: int) -> None:
+    def __init__(self, chain: Chain, header: Any, queue_bytes: int, monitor: Monitor) -> None:
+        self.monitor, monitor.chain = monitor, chain.name
         self.steps = chain.steps
         self.channels = [Channel(queue_bytes) for _ in range(len(self.steps) + 1)]
         self.scan = Scan(header, lambda level, text: self.channels[-1].put(Text(text, level)))
@@ -69,7 +88,9 @@ class _Run:
                 raise _blamed(step, error, "") from error
         work = [partial(self._feed, messages), *(partial(self._step, index) for index in range(len(self.steps)))]
         for index, task in enumerate(work):
-            self._threads.append(threading.Thread(target=self._guard, args=(task, index), daemon=True))
+            self._threads.append(
+                threading.Thread(target=self._guard, args=(task, index), name=THREAD_NAME, daemon=True)
+            )
             self._threads[-1].start()
 
     def stop(self) -> None:
@@ -112,16 +133,24 @@ class _Run:
 
         def inputs() -> Iterator[Message]:
             nonlocal current
+            watch.pause()
             for message in self.channels[index]:
                 current = message
+                watch.resume()
                 yield message
+                watch.pause()
             current = None
+            watch.resume()
 
+        watch = _Watch(self.monitor, step.name)
         try:
             for message in step.gadget.process(inputs(), self.scan):
                 if not isinstance(message, makes):
                     raise MrdnodeError(f"it yielded {type(message).__name__}, which process() does not declare")
+                watch.pause()
                 self._send(message, index + 1)
+                watch.resume()
+            watch.pause()
         except (Exception, SystemExit) as error:
             raise _blamed(step, error, "" if current is None else current.place) from error
         for _ in self.channels[index]:  # A gadget that returned early must not block those before it.
@@ -134,6 +163,22 @@ class _Run:
             if isinstance(message, takes):
                 channel.put(message)
                 return
+
+
+class _Watch:
+    def __init__(self, monitor: Monitor, name: str) -> None:
+        self._monitor, self._name = monitor, name
+        monitor.busy_s.setdefault(name, 0)
+        self.resume()
+
+    def resume(self) -> None:
+        self._monitor.moves += 1
+        self._monitor.working.add(self._name)
+        self._since_s = time.perf_counter()
+
+    def pause(self) -> None:
+        self._monitor.working.discard(self._name)
+        self._monitor.busy_s[self._name] += time.perf_counter() - self._since_s
 
 
 def _blamed(step: Step, error: BaseException, place: str) -> MrdnodeError:

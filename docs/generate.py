@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any, get_args
 
+from mrdnode.core.documents import as_yaml
 from mrdnode.core.settings import Settings
 from mrdnode.emulator.protocol import Protocol
 from mrdnode.emulator.sequences.gradient_echo import Gating, GradientEcho
 from mrdnode.gadgets import MODULES
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.lookups import show_gadget, show_keys
+from mrdnode.node.server.settings import NodeSettings
 
 
 def gadgets() -> list[str]:
@@ -35,9 +37,21 @@ def protocol_keys() -> list[str]:
     return parts
 
 
+def node_settings() -> str:
+    entries = (
+        f"# {field.description}\n{as_yaml({key: field.default}).strip('{}')}"
+        for key, field in NodeSettings.model_fields.items()
+    )
+    return (
+        "# The settings of `mrdnode serve`, at their defaults. Copy this file, and name it with --config.\n\n"
+        + "\n".join(entries)
+        + "\n"
+    )
+
+
 def pages() -> dict[Path, str]:
     made = {"gadgets.md": gadgets(), "protocol-keys.md": protocol_keys()}
-    return {
+    return {Path(__file__).parents[1] / "config" / "node.yaml": node_settings()} | {
         Path(__file__).with_name(name): "\n\n".join([title, "Made from the code by `make docs`.", *parts]) + "\n"
         for name, (title, *parts) in made.items()
     }

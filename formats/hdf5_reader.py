@@ -1,12 +1,13 @@
 """Reads ISMRMRD HDF5 files: read-only, in blocks, and by field name, since writers pad records differently."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import h5py
 import numpy as np
 
-from mrdnode.core.errors import DataError
+from mrdnode.core.errors import CutShort, DataError
 from mrdnode.core.messages import Acquisitions, Image, Message, Waveform, runs
 from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, WAVEFORM_HEADER, Array, elapsed_ms
 from mrdnode.formats.meta import read_meta
@@ -14,11 +15,13 @@ from mrdnode.formats.wire import BLOCK_FIELDS
 
 _BLOCK_BYTES = 4 * 2**20
 _MOST_ROWS = 1024
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError)
 
 
 class Hdf5Reader:
-    def __init__(self, file: h5py.File, name: str, group: str | None = None) -> None:
-        self._name = name
+    def __init__(self, file: h5py.File, name: str, group: str | None = None, one_by_one: bool = False) -> None:
+        """`one_by_one` is slow, but gets every readout before the place where a file is cut."""
+        self._name, self._cut = name, one_by_one
         self._group = _find_group(file, name, group)
         self._rows: Any = self._group["data"] if _holds_readouts(self._group) else ()
         self.readouts = len(self._rows)
@@ -34,7 +37,7 @@ class Hdf5Reader:
     def __iter__(self) -> Iterator[Message]:
         """Readouts with the waveforms merged in by time, then any images."""
         try:
-            waveforms = self._waveforms()
+            waveforms = self._until_damage(self._waveforms()) if self._cut else self._waveforms()
             waiting = next(waveforms, None)
             for block in self._acquisitions():
                 now = block.headers["acquisition_time_stamp"][-1]
@@ -46,19 +49,27 @@ class Hdf5Reader:
                 yield waiting
             yield from waveforms
             yield from self._images()
-        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-            raise DataError(f"{self._name} is damaged after {self.readouts_read} readouts: {error}") from error
+        except _DAMAGE as error:
+            raise CutShort(
+                f"{self._name} is damaged or cut short after {self.readouts_read} readouts: {error}"
+            ) from error
+
+    def _until_damage(self, waveforms: Iterator[Waveform]) -> Iterator[Waveform]:
+        with suppress(*_DAMAGE):
+            yield from waveforms
 
     def _acquisitions(self) -> Iterator[Acquisitions]:
         count = 1
         while self.readouts_read < self.readouts:
             rows = self._rows[self.readouts_read : self.readouts_read + count]
             headers = _by_name(rows["head"], ACQUISITION_HEADER)
+            if self._cut and not (headers["number_of_samples"].all() and rows["data"][0][-2:].any()):
+                raise ValueError("the rest is missing")
             for run in runs(*(headers[name] for name in BLOCK_FIELDS)):
                 yield self._block(headers[run], rows[run])
                 self.readouts_read += run.stop - run.start
             row_bytes = max(row.nbytes for row in rows["data"])
-            count = min(_BLOCK_BYTES // max(row_bytes, 1) + 1, _MOST_ROWS, 8 * count)
+            count = min(_BLOCK_BYTES // max(row_bytes, 1) + 1, _MOST_ROWS, 1 if self._cut else 8 * count)
 
     def _block(self, headers: Array, rows: Array) -> Acquisitions:
         coils, samples, dimensions, _ = (int(headers[name][0]) for name in BLOCK_FIELDS)
@@ -139,4 +150,6 @@ def _find_group(file: h5py.File, name: str, wanted: str | None) -> h5py.Group:
         raise DataError(f"{name} holds several scans ({', '.join(found)}); choose one with --group")
     if "kspace" in file and "ismrmrd_header" in file:
         raise DataError(f"{name} is a fastMRI file, not ISMRMRD; its k-space is an array without readout headers")
+    if "ScanArchive" in name or {"Header", "Data"} <= set(groups):
+        raise DataError(f"{name} is a GE ScanArchive; convert it to ISMRMRD with GE's Orchestra first")
     raise DataError(f"{name} is HDF5 but not ISMRMRD: no group in it holds readouts or images")

@@ -15,6 +15,7 @@ from mrdnode.core.standard import ismrmrd
 from mrdnode.formats.header_repair import repair_values
 
 NAMESPACE = "http://www.ismrm.org/ISMRMRD"
+MOST_DEPTH = 32
 
 _UNSIGNED_SHORT = {"x", "y", "z", "minimum", "maximum", "center", "coilNumber", "receiverChannels"}
 _UNSIGNED_SHORT |= {"kspace_encoding_step_1", "kspace_encoding_step_2"}
@@ -27,8 +28,8 @@ def read_header(raw: bytes) -> tuple[Any, str | None]:
     """The `ismrmrdHeader`, and one warning that lists what had to be repaired."""
     repairs: list[str] = []
     root = parse_xml(raw, "the XML header", repairs)
-    if _tag(root) != "ismrmrdHeader":
-        raise DataError(f"the XML header starts with <{_tag(root)}>, not <ismrmrdHeader>")
+    if tag_of(root) != "ismrmrdHeader":
+        raise DataError(f"the XML header starts with <{tag_of(root)}>, not <ismrmrdHeader>")
     header = _read_element(ismrmrd.xsd.ismrmrdHeader, root, "", repairs)
     # Changed values come first: they, not the missing elements, bear on the image.
     repairs = list(dict.fromkeys([*repair_values(header), *repairs]))
@@ -59,18 +60,26 @@ def parse_xml(raw: bytes, name: str, repairs: list[str]) -> ET.Element:
     if ampersands:
         repairs.append("a bare '&' was escaped")
     try:
-        return ET.fromstring(text)
+        root = ET.fromstring(text)
     except ET.ParseError as error:
         raise DataError(f"{name} is not well-formed: {error}") from error
+    level = [root]
+    for _ in range(MOST_DEPTH):
+        level = [child for element in level for child in element]
+    if level:
+        raise DataError(f"{name} is nested more than {MOST_DEPTH} deep")
+    return root
 
 
-def _tag(element: ET.Element) -> str:
+def tag_of(element: ET.Element) -> str:
     return element.tag.rpartition("}")[2]
 
 
 @cache
-def _members(kind: type) -> dict[str, tuple[Field[Any], type, bool]]:
-    """Each child element's field, its type, and whether it repeats."""
+def members_of(kind: type) -> dict[str, tuple[Field[Any], type, bool]]:
+    """Each child element's field, its type, and whether it repeats. A plain value has none."""
+    if not is_dataclass(kind):
+        return {}
     hints = get_type_hints(kind)
     members = {}
     for field in fields(kind):
@@ -82,18 +91,18 @@ def _members(kind: type) -> dict[str, tuple[Field[Any], type, bool]]:
 
 def _children(element: ET.Element, repairs: list[str]) -> Iterator[ET.Element]:
     for child in element:
-        if _tag(child) == _tag(element):
-            repairs.append(f"<{_tag(child)}> was nested in itself")
+        if tag_of(child) == tag_of(element):
+            repairs.append(f"<{tag_of(child)}> was nested in itself")
             yield from child
         else:
             yield child
 
 
 def _read_element(kind: type, element: ET.Element, path: str, repairs: list[str]) -> Any:
-    members = _members(kind)
+    members = members_of(kind)
     found: dict[str, list[Any]] = {name: [] for name in members}
     for child in _children(element, repairs):
-        name = _tag(child)
+        name = tag_of(child)
         if name not in members:
             repairs.append(f"unknown {path}{name} was dropped")
             continue
@@ -102,7 +111,7 @@ def _read_element(kind: type, element: ET.Element, path: str, repairs: list[str]
             if is_dataclass(item):
                 found[name].append(_read_element(item, child, f"{path}{name}.", repairs))
             else:
-                found[name].append(_read_value(item, field, child.text or ""))
+                found[name].append(read_value(item, field, child.text or ""))
         except (ValueError, OverflowError):
             # The value stays out of the warning: it may be a patient's.
             repairs.append(f"{path}{name} is not a valid {item.__name__}")
@@ -121,7 +130,7 @@ def _read_element(kind: type, element: ET.Element, path: str, repairs: list[str]
     return kind(**values)
 
 
-def _read_value(kind: Any, field: Field[Any], text: str) -> Any:
+def read_value(kind: Any, field: Field[Any], text: str) -> Any:
     if kind is str:
         if not re.fullmatch(field.metadata.get("pattern", "(?s).*"), text):
             raise ValueError(text)

@@ -9,42 +9,27 @@ from typing import Any
 import numpy as np
 
 from mrdnode.core.errors import DataError
-from mrdnode.core.messages import Image, Message
-from mrdnode.core.standard import DIRECTIONS, Array
-from mrdnode.formats.pictures import in_playing_order, magnitudes
+from mrdnode.core.messages import Image
+from mrdnode.core.standard import Array, elapsed_ms
+from mrdnode.formats.pictures import magnitudes
+from mrdnode.formats.series import MainSeriesWriter, by_depth, patient_affine
 from mrdnode.formats.spectra import by_volume, is_spectra, number
 
 _MRS_EXTENSION = 44
 
 
-def patient_affine(image: Image) -> Array:
-    """From voxel (x, y, z, 1) to the patient's mm, as DICOM has them: left, back, head."""
-    header, affine = image.header, np.eye(4)
-    voxel_mm = header["field_of_view"] / header["matrix_size"]
-    affine[:3, :3] = np.array([header[name] for name in DIRECTIONS]).T * voxel_mm
-    affine[:3, 3] = header["position"] - affine[:3, :3] @ (header["matrix_size"] // 2)
-    return affine
-
-
-class NiftiWriter:
+class NiftiWriter(MainSeriesWriter):
     def __init__(self, path: Path) -> None:
+        super().__init__()
         self._path = path
-        self._images: list[Image] = []
 
-    def write(self, message: Message) -> None:
-        if isinstance(message, Image):
-            rank, best = (-1 if is_spectra(image) else image.series for image in (message, [*self._images, message][0]))
-            self._images = [message] if rank < best else [*self._images, message] if rank == best else self._images
-
-    def abandon(self) -> None:
-        self._images.clear()
+    def _rank(self, image: Image) -> int:
+        return -1 if is_spectra(image) else image.series
 
     def finish(self) -> None:
         import nibabel
 
-        if not self._images:
-            raise DataError("there is no image to write")
-        images = in_playing_order(self._images)
+        images = by_depth(self._series())
         affine = np.diag([-1, -1, 1, 1]) @ _stacked_affine(images)
         slices = len({int(image.header["slice"]) for image in images})
         volumes = (
@@ -60,6 +45,11 @@ class NiftiWriter:
             _describe_spectra(file, images[0])
         else:
             file = nibabel.Nifti1Image(data[:, :, :, 0] if data.shape[4] > 1 else data[..., 0, 0], affine)
+            stamps = [int(image.header["acquisition_time_stamp"]) for image in images[::slices]]
+            file.header["pixdim"][4] = (
+                max(float(elapsed_ms(stamps[-1], stamps[0])) / 1e3 / max(len(stamps) - 1, 1), 0) or 1
+            )
+        file.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", self._provenance.encode()))
         file.set_qform(affine, "scanner")
         file.set_sform(affine, "scanner")
         file.header.set_xyzt_units("mm", "sec")
@@ -69,12 +59,11 @@ class NiftiWriter:
 
 def _stacked_affine(images: Sequence[Image]) -> Array:
     """Slices become the third axis, if they lie evenly along one."""
-    first_of = {int(image.header["slice"]): image for image in reversed(images)}
-    affines = [patient_affine(first_of[index]) for index in sorted(first_of)]
+    affines = list({int(image.header["slice"]): patient_affine(image) for image in images}.values())
     steps_mm = np.diff([affine[:3, 3] for affine in affines], axis=0)
     if len(steps_mm) and steps_mm.any():
         if np.ptp(steps_mm, axis=0).max() > 0.1 or np.ptp(affines, axis=0)[:3, :3].max() > 1e-3:
-            raise DataError("the slices are not parallel and evenly spaced in their order, as NIfTI needs; write .h5")
+            raise DataError("the slices are not parallel and evenly spaced, as NIfTI needs; write .h5")
         affines[0][:3, 2] = steps_mm[0]
     return affines[0]
 

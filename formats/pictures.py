@@ -7,21 +7,17 @@ from pathlib import Path
 import numpy as np
 from PIL import Image as Picture
 from PIL import ImageDraw, ImageFont
+from PIL.PngImagePlugin import PngInfo
 
-from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Image, Message
 from mrdnode.core.standard import Array
+from mrdnode.formats.series import MainSeriesWriter
 from mrdnode.formats.spectra import draw_spectra, is_spectra
 
 _MOST_TILES = 144
 _WHITE_PERCENTILE = 99.8
 _FRAME_MS = 100
 _CAPTION_PIXELS = 24
-_PLAYING_ORDER = ("set", "contrast", "repetition", "phase", "average", "slice")
-
-
-def in_playing_order(images: Sequence[Image]) -> list[Image]:
-    return sorted(images, key=lambda image: [int(image.header[counter]) for counter in _PLAYING_ORDER])
 
 
 def magnitudes(images: Sequence[Image]) -> Array:
@@ -46,8 +42,8 @@ def montage(tiles: Array) -> Array:
     return padded.reshape(rows, columns, height, width).swapaxes(1, 2).reshape(rows * height, -1)
 
 
-def save_animation(frames: Sequence[Picture.Image], path: Path) -> None:
-    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0)
+def save_animation(frames: Sequence[Picture.Image], path: Path, comment: str = "") -> None:
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0, comment=comment)
 
 
 def side_by_side(panels: dict[str, Array], note: str = "") -> Picture.Image:
@@ -61,32 +57,20 @@ def side_by_side(panels: dict[str, Array], note: str = "") -> Picture.Image:
     return picture
 
 
-class _PictureWriter:
+class _PictureWriter(MainSeriesWriter):
     def __init__(self, path: Path) -> None:
+        super().__init__()
         self._path = path
-        self._images: list[Image] = []
         self._spectra: list[Image] = []
 
     def write(self, message: Message) -> None:
         if isinstance(message, Image) and is_spectra(message):
             self._spectra.append(message)
-        elif isinstance(message, Image):
-            if self._images and message.series < self._images[0].series:
-                self._images.clear()
-            if not self._images or message.series == self._images[0].series:
-                self._images.append(message)
-                self._added()
-
-    def _added(self) -> None:
-        pass
-
-    def abandon(self) -> None:
-        self._images.clear()
+        else:
+            super().write(message)
 
     def _grey(self) -> Array:
-        if not self._images:
-            raise DataError("there is no image to draw")
-        return to_grey(magnitudes(in_playing_order(self._images)))
+        return to_grey(magnitudes(self._series()))
 
     def _with_square_pixels(self, grey: Array) -> Picture.Image:
         header = self._images[0].header
@@ -101,18 +85,20 @@ class _PictureWriter:
 class PngWriter(_PictureWriter):
     def finish(self) -> None:
         if self._images and self._spectra:
-            draw_spectra(self._images, self._spectra, self._path)
+            draw_spectra(self._images, self._spectra, self._path, self._provenance)
             return
         grey = self._grey()
         tiles = grey.reshape(-1, *grey.shape[2:])
         shown = np.linspace(0, len(tiles) - 1, min(len(tiles), _MOST_TILES)).round().astype(int)
-        self._with_square_pixels(montage(tiles[shown])).save(self._path, "PNG")
+        (notes := PngInfo()).add_text("Comment", self._provenance)
+        self._with_square_pixels(montage(tiles[shown])).save(self._path, "PNG", pnginfo=notes)
 
 
 class GifWriter(_PictureWriter):
     """Plays a series in time with its slices side by side, a single volume slice by slice, and several as MIPs."""
 
-    def _added(self) -> None:
+    def write(self, message: Message) -> None:
+        super().write(message)
         if len(self._images) > 1:
             self._images[-2:] = [
                 image.edited(magnitudes([image]).max(axis=1, keepdims=True)) for image in self._images[-2:]
@@ -124,4 +110,4 @@ class GifWriter(_PictureWriter):
         per_frame = grey.shape[1] * (slices if len(grey) % slices == 0 else 1)
         frames = grey.reshape(-1, per_frame, *grey.shape[2:])
         frames = frames.swapaxes(0, 1) if len(frames) == 1 else frames
-        save_animation([self._with_square_pixels(montage(tiles)) for tiles in frames], self._path)
+        save_animation([self._with_square_pixels(montage(tiles)) for tiles in frames], self._path, self._provenance)

@@ -1,9 +1,11 @@
 """Opens an output, which appears whole or not at all."""
 
+import gzip
 import io
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,8 +14,10 @@ from typing import Protocol
 from mrdnode.core.errors import MrdnodeError, unknown
 from mrdnode.core.messages import Message
 from mrdnode.formats import wire
+from mrdnode.formats.dicom import DicomWriter
 from mrdnode.formats.hdf5_writer import Hdf5Writer
 from mrdnode.formats.nifti import NiftiWriter
+from mrdnode.formats.npy import NpyWriter
 from mrdnode.formats.pictures import GifWriter, PngWriter
 
 Write = Callable[[Message], None]
@@ -31,7 +35,11 @@ class StreamWriter:
     """An abandoned stream has no close message, so its reader knows that it is not whole."""
 
     def __init__(self, target: Path | int) -> None:
-        self._file = io.BufferedWriter(io.FileIO(target, "w", closefd=isinstance(target, Path)))
+        self._file: io.BufferedIOBase
+        if isinstance(target, Path) and target.suffix.lower() == ".gz":
+            self._file = gzip.GzipFile(target, "wb", compresslevel=1)
+        else:
+            self._file = io.BufferedWriter(io.FileIO(target, "w", closefd=isinstance(target, Path)))
 
     def write(self, message: Message) -> None:
         self._file.write(wire.encode(message))
@@ -51,8 +59,17 @@ WRITERS: dict[str, Callable[[Path], Writer]] = {
     "png": PngWriter,
     "gif": GifWriter,
     "nii": NiftiWriter,
+    "npy": NpyWriter,
+    "dicom": DicomWriter,
 }
-_ENDINGS = {"hdf5": "h5", "mrd": "h5", "ismrmrd": "h5", "bin": "stream", **{name: name for name in WRITERS}}
+_ENDINGS = {
+    "hdf5": "h5",
+    "mrd": "h5",
+    "ismrmrd": "h5",
+    "bin": "stream",
+    "dcm": "dicom",
+    **{name: name for name in WRITERS},
+}
 
 
 def format_of(target: str | Path, chosen: str | None = None) -> str:
@@ -65,7 +82,7 @@ def format_of(target: str | Path, chosen: str | None = None) -> str:
     ending = (
         "stream"
         if str(target) == "-"
-        else Path(re.sub(r"(?i)(?<=\.nii)\.gz$", "", str(target))).suffix.lower().lstrip(".")
+        else Path(re.sub(r"(?i)(\.nii|\.stream|\.bin)\.gz$", r"\1", str(target))).suffix.lower().lstrip(".")
     )
     if ending not in _ENDINGS:
         raise MrdnodeError(f"the ending of {target} names no format; use .{', .'.join(sorted(_ENDINGS))}")
@@ -82,7 +99,8 @@ def open_sink(target: str | Path, chosen_format: str | None = None, *, force: bo
         with _finishing(StreamWriter(1)) as write:
             yield write
     else:
-        with whole_file(Path(target), force=force) as path, _finishing(WRITERS[kind](path)) as write:
+        whole = _whole_folder if kind == "dicom" else whole_file
+        with whole(Path(target), force=force) as path, _finishing(WRITERS[kind](path)) as write:
             yield write
 
 
@@ -116,3 +134,27 @@ def whole_file(target: Path, *, force: bool = False) -> Iterator[Path]:
         scratch.replace(real)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def _whole_folder(target: Path, *, force: bool) -> Iterator[Path]:
+    """A scratch folder that becomes `target`; or whose one file does, if the target is named like such a file."""
+    held = list(target.iterdir()) if target.is_dir() else [target] * target.exists()
+    if held and not force:
+        raise MrdnodeError(f"{target} exists; give --force to replace it")
+    if any(path.suffix.lower() != ".dcm" or path.is_dir() for path in held):
+        raise MrdnodeError(f"{target} is more than .dcm files, so it is not replaced; name a new folder")
+    real = target.resolve()
+    scratch = real.with_name(f".{real.stem[:64]}-{secrets.token_hex(4)}.partial")
+    try:
+        (scratch / "new").mkdir(parents=True)
+    except OSError as error:
+        raise MrdnodeError(f"cannot write {target}: {error.strerror}") from error
+    try:
+        yield scratch / "new"
+        files = list((scratch / "new").iterdir())
+        if real.exists():
+            real.rename(scratch / "old")
+        (files[0] if len(files) == 1 and real.suffix.lower() == ".dcm" else scratch / "new").rename(real)
+    finally:
+        shutil.rmtree(scratch)

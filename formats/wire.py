@@ -1,20 +1,22 @@
 """The MRD message stream, for sockets, pipes and files alike."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
 
-from mrdnode.core.errors import DataError
-from mrdnode.core.messages import Acquisitions, Image, Message, Text, Waveform
+from mrdnode.core.errors import CutShort, DataError
+from mrdnode.core.messages import Acquisitions, Image, Message, MetaValue, Text, Waveform
 from mrdnode.core.scan import Level
 from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES, WAVEFORM_HEADER, Array, Flag, bits
+from mrdnode.formats.compression import from_nhlbi, from_zfp
 from mrdnode.formats.meta import read_meta, write_meta
 
 MOST_TEXT_BYTES = 16 * 2**20
+MOST_READOUT_BYTES = 256 * 2**20
 MOST_PAYLOAD_BYTES = 2**31 - 2**10
 
 _BUFFER_BYTES = 4 * 2**20
@@ -29,7 +31,10 @@ class Id(IntEnum):
     HEADER = 3
     CLOSE = 4
     TEXT = 5
+    QUERY = 6
+    RESPONSE = 7
     ACQUISITION = 1008
+    DEPENDENCY = 1019
     IMAGE = 1022
     WAVEFORM = 1026
 
@@ -47,6 +52,32 @@ class ConfigText(Message):
 @dataclass(frozen=True, eq=False)
 class HeaderXml(Message):
     xml: bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters(Message):
+    """FIRE's JSON, which is a text directly after the header."""
+
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Query(Message):
+    tag: int
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Message):
+    tag: int
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Dependency(Message):
+    """Gadgetron's report on a stored noise scan."""
+
+    meta: Mapping[str, MetaValue]
 
 
 CLOSE = struct.pack("<H", Id.CLOSE)
@@ -72,6 +103,14 @@ def encode(message: Message) -> bytes:
             return _counted(Id.HEADER, message.xml)
         case ConfigText():
             return _counted(Id.CONFIG_TEXT, message.text.encode())
+        case Parameters():
+            return _counted(Id.TEXT, message.text.encode())
+        case Query():
+            return struct.pack("<HQQQ", Id.QUERY, 0, message.tag, len(body := message.text.encode())) + body
+        case Response():
+            return struct.pack("<HQQ", Id.RESPONSE, message.tag, len(body := message.text.encode())) + body
+        case Dependency():
+            return struct.pack("<HQ", Id.DEPENDENCY, len(body := write_meta(message.meta))) + body
         case ConfigName():
             if len(message.name.encode()) >= _CONFIG_NAME_BYTES:
                 raise DataError(f"a config name must be shorter than {_CONFIG_NAME_BYTES} bytes")
@@ -112,7 +151,7 @@ class Decoder:
         self._readouts = 0
 
     def __iter__(self) -> Iterator[Message]:
-        while (kind := self._peek_id()) != Id.CLOSE:
+        while (kind := self.next_id()) != Id.CLOSE:
             if kind == Id.ACQUISITION:
                 yield self._acquisitions()
                 continue
@@ -122,9 +161,9 @@ class Decoder:
             yield self._other(Id(kind))
         self._start += 2
 
-    def _fault(self, problem: str) -> DataError:
+    def _fault(self, problem: str, kind: type[DataError] = DataError) -> DataError:
         offset = self.bytes_read - (self._end - self._start)
-        return DataError(f"{self._name} {problem} (at byte {offset}, after {self._readouts} readouts)")
+        return kind(f"{self._name} {problem} (at byte {offset}, after {self._readouts} readouts)")
 
     def _need(self, size: int, what: str) -> None:
         while self._end - self._start < size:
@@ -132,7 +171,7 @@ class Decoder:
                 self._make_room()
             count = self._read_into(self._buffer[self._end :])
             if not count:
-                raise self._fault(f"is cut short: it ends {what}")
+                raise self._fault(f"is cut short: it ends {what}", CutShort)
             self._end += count
             self.bytes_read += count
 
@@ -151,7 +190,11 @@ class Decoder:
         self._start += size
         return bytearray(self._buffer[self._start - size : self._start])
 
-    def _peek_id(self) -> int:
+    def unread(self) -> bytes:
+        """What has arrived beyond the last message."""
+        return bytes(self._buffer[self._start : self._end])
+
+    def next_id(self) -> int:
         self._need(2, "without a close message")
         return int.from_bytes(self._buffer[self._start : self._start + 2], "little")
 
@@ -165,11 +208,11 @@ class Decoder:
     def _acquisitions(self) -> Acquisitions:
         self._need(2 + ACQUISITION_HEADER.itemsize, "within a readout")
         first = np.frombuffer(self._buffer, ACQUISITION_HEADER, 1, self._start + 2)[0]
-        if first["flags"] & _COMPRESSED:
-            raise self._fault("has compressed readouts, which cannot be read; send them uncompressed")
         coils, samples, dimensions, _ = (int(first[name]) for name in BLOCK_FIELDS)
-        if samples * (8 * coils + 4 * dimensions) > MOST_PAYLOAD_BYTES:
+        if samples * (8 * coils + 4 * dimensions) > MOST_READOUT_BYTES:
             raise self._fault(f"announces a readout of {coils} channels × {samples} samples, which is too large")
+        if first["flags"] & _COMPRESSED:
+            return self._compressed(coils, samples, dimensions)
         record = _record(coils, samples, dimensions)
         self._need(record.itemsize, "within a readout")
         records = np.frombuffer(self._buffer, record, (self._end - self._start) // record.itemsize, self._start)
@@ -187,6 +230,24 @@ class Decoder:
             np.arange(self._readouts - len(records), self._readouts),
         )
 
+    def _compressed(self, coils: int, samples: int, dimensions: int) -> Acquisitions:
+        self._start += 2
+        header = self._header(ACQUISITION_HEADER, "a readout")[None]
+        trajectory = self._array("<f4", (1, samples, dimensions), "a readout")
+        blob = self._counted(4, "a compressed readout")
+        expand = {bits(Flag.COMPRESSION_1): from_zfp, bits(Flag.COMPRESSION_2): from_nhlbi}.get(
+            header["flags"][0] & _COMPRESSED
+        )
+        if expand is None:
+            raise self._fault("has a readout that is compressed by neither ZFP nor NHLBI")
+        try:
+            data = expand(blob, 2 * coils * samples).view(np.complex64).reshape(1, coils, samples)
+        except (ValueError, RuntimeError) as error:
+            raise self._fault(f"has damaged compressed samples: {error}") from error
+        header["flags"] &= ~_COMPRESSED
+        self._readouts += 1
+        return Acquisitions(header, data, trajectory if dimensions else None, np.array([self._readouts - 1]))
+
     def _other(self, kind: Id) -> Message:
         match kind:
             case Id.CONFIG_NAME:
@@ -197,6 +258,14 @@ class Decoder:
                 return HeaderXml(self._counted(4, "the header"))
             case Id.TEXT:
                 return _levelled(_text(self._counted(4, "a text")))
+            case Id.QUERY:
+                tag = int.from_bytes(self._take(16, "a query")[8:], "little")
+                return Query(tag, _text(self._counted(8, "a query")))
+            case Id.RESPONSE:
+                tag = int.from_bytes(self._take(8, "a response"), "little")
+                return Response(tag, _text(self._counted(8, "a response")))
+            case Id.DEPENDENCY:
+                return Dependency(read_meta(self._counted(8, "a dependency report")))
             case Id.WAVEFORM:
                 header = self._header(WAVEFORM_HEADER, "a waveform")
                 shape = (int(header["channels"]), int(header["number_of_samples"]))

@@ -3,6 +3,7 @@
 MODULES = {
     "route": "routing",
     "prewhiten": "noise",
+    "correct_epi": "epi",
     "flip_reversed": "readout",
     "discard_samples": "readout",
     "asymmetric_echo": "readout",
@@ -48,4 +49,11 @@ MODULES = {
     "grid_volumes": "gridding",
     "fuse": "fusion",
     "mip": "projections",
+    "given_images": "pixels",
+    "extract": "pixels",
+    "scale": "pixels",
+    "autoscale": "pixels",
+    "invert": "pixels",
+    "to_integers": "pixels",
+    "gadgetron_series": "pixels",
 }

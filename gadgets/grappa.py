@@ -36,6 +36,7 @@ class Grappa(Gadget):
     lines: int = Field(4, ge=2, le=6, description="Source lines along y, if the reference lines allow; 2 in 3D.")
     samples: int = Field(5, ge=1, le=9, description="Source samples along x; at most 3 in 3D.")
     ridge: float = Field(1e-5, gt=0, description="Tikhonov's factor over the mean diagonal.")
+    noise_units: bool = Field(False, description="Scale so that the noise of whitened data is the g-factor.")
     extras: bool = Field(
         True, description="Also emit the g-factor (series 200) and, after a noise scan, images in SNR units (250)."
     )
@@ -67,16 +68,22 @@ class Grappa(Gadget):
                     state.waiting.pop(0)
                     data, lines = state.kernel(ready.data, ready.lines, ready.columns, origin)
                     filled = replace(ready, data=data, lines=lines)
-                    yield filled
+                    yield self._scaled(filled, ready.lines)
                     yield from self._extras(filled, ready.lines, state.kernel, scan)
                     continue
                 if not at_end:
                     return
                 scan.warn("the scan has too few reference lines to calibrate GRAPPA, so the skipped lines stay empty")
             kspace = state.waiting.pop(0)
-            yield kspace
+            yield self._scaled(kspace, kspace.lines)
             if lattice.factor == 1 and (kspace.lines == grappa.outline(kspace.lines)).all():
                 yield from self._extras(kspace, kspace.lines, None, scan)
+
+    def _scaled(self, kspace: KSpace, acquired: Array) -> KSpace:
+        if not self.noise_units:
+            return kspace
+        gain = (acquired.sum() / kspace.lines.sum() / samples_of(kspace).mean()) ** 0.5
+        return replace(kspace, data=kspace.data * np.float32(gain))
 
     def _calibrated(self, state: _Slice, lattice: grappa.Lattice, scan: Scan, at_end: bool) -> KSpace | None:
         """The first waiting frame with its embedded reference lines, once `state` has a kernel for it."""

@@ -19,6 +19,7 @@ class Prewhiten(Gadget):
     The noise readouts that come before the first other readout are used. Without any, the data pass unchanged.
     """
 
+    enabled: bool = Field(True, description="False leaves the data as they are.")
     noise_bandwidth: float | None = Field(
         None, gt=0, description="Relative receiver noise bandwidth. By default the header's, or else measured."
     )
@@ -28,6 +29,8 @@ class Prewhiten(Gadget):
         whiteners: dict[int, tuple[Array, float] | None] = {}
         for block in blocks:
             if isinstance(block, Noise):
+                if not self.enabled:
+                    continue
                 if not whiteners:
                     noise.append(block)
                 elif not noise:

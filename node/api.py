@@ -2,18 +2,22 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mrdnode.core import Image, Text
-from mrdnode.core.standard import ismrmrd
+import numpy as np
+
+from mrdnode.core import DataError, Image, Text
+from mrdnode.core.standard import IMAGE_HEADER, ismrmrd
 from mrdnode.formats import wire
-from mrdnode.formats.sources import open_source
+from mrdnode.formats.objects import ObjectStream
+from mrdnode.formats.series import NamedArray, as_array
 from mrdnode.node.catalogue import Catalogue
-from mrdnode.node.pipeline import AUTO, Pipeline
+from mrdnode.node.inputs import Inputs
+from mrdnode.node.pipeline import Pipeline
 
 _log = logging.getLogger("mrdnode")
 
@@ -41,27 +45,45 @@ class Reconstruction(Sequence[Any]):
         wanted = self.images[0].image_series_index if number is None and self.images else number
         return [image for image in self.images if image.image_series_index == wanted]
 
+    def array(self, number: int | None = None) -> NamedArray:
+        """A series as `data` with the names of its `axes`. Where the counters' grid has no image, floats are NaN."""
+        if not (images := self.series(number)):
+            raise DataError(
+                f"there is no series {number}, only {sorted({image.image_series_index for image in self.images})}"
+            )
+        return as_array(
+            [Image(image.data, np.frombuffer(bytes(image.getHead()), IMAGE_HEADER).reshape(())) for image in images]
+        )
+
 
 def reconstruct(
-    source: str | os.PathLike[str] | BinaryIO,
-    chain: str | os.PathLike[str] = AUTO,
+    source: str | os.PathLike[str] | BinaryIO | Iterable[Any] | Any,
+    chain: str | os.PathLike[str] | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
     group: str | None = None,
+    noise: str | os.PathLike[str] | None = None,
+    header: Mapping[str, Any] | None = None,
+    partial: bool = False,
     gadget_folders: Sequence[str | os.PathLike[str]] = (),
 ) -> Reconstruction:
-    """Reconstruct an ISMRMRD file or message stream with a stock chain or a chain file.
+    """Reconstruct a scan with a stock chain or a chain file; by default `auto`, or what a recording asks for.
 
-    `settings` maps `"step.key"` to a value, like `--set`. Faults raise `mrdnode.core.MrdnodeError`.
+    `source` is a path, a binary stream, an `ismrmrd.Dataset`, or a header followed by `ismrmrd` acquisitions, waveforms
+    and images. The other arguments are like the flags of `mrdnode recon`. Faults raise `mrdnode.core.MrdnodeError`.
     """
     catalogue = Catalogue([Path(folder) for folder in gadget_folders])
-    pipeline = Pipeline.named(os.fspath(chain), catalogue, settings, Path())
+    pipeline = None if chain is None else Pipeline.named(os.fspath(chain), catalogue, settings, Path())
+    inputs = Inputs(group, partial, Path(noise) if noise else None, header=header or {})
     images: list[Image] = []
     texts: list[Text] = []
-    with open_source(source, group) as opened:
-        header, results = pipeline.start(opened)
-        with closing(results):
-            for result in results:
+    readable: Any = (
+        source if isinstance(source, str | os.PathLike) or hasattr(source, "readinto") else ObjectStream(source)
+    )
+    with inputs.open(readable) as opened:
+        run = (pipeline or Pipeline.asked_for(opened, catalogue, settings)).start(opened)
+        with closing(run.results):
+            for result in run.results:
                 if isinstance(result, Image):
                     images.append(result)
                 else:
@@ -69,7 +91,7 @@ def reconstruct(
                     _log.log(logging.INFO if result.level == "info" else logging.WARNING, result.text)
     images.sort(key=lambda image: image.series)
     return Reconstruction(
-        header,
+        run.header,
         [ismrmrd.Image.from_bytes(wire.encode(image)[2:]) for image in images],
         notes=[text.text for text in texts if text.level == "info"],
         warnings=[text.text for text in texts if text.level != "info"],

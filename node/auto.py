@@ -115,8 +115,6 @@ def _by_trajectory(scan: Scan, preview: Preview) -> Choice | None:
     if first.trajectory is None or first.trajectory.shape[2] < 2 or (kind != "spiral" and _all_zero(preview)):
         if kind in ("radial", "goldenangle", "spiral"):
             raise DataError(f"the header says the scan is {kind}, but its readouts carry no trajectory")
-        if kind == "epi":
-            scan.warn("this is EPI, but ramp sampling and ghosts are not corrected")
         return Choice("cartesian", f"the header's trajectory is '{kind}' and the readouts carry none")
     if kind == "cartesian" and _along_x(preview):
         return Choice("cartesian", "the header's trajectory is 'cartesian', so the counters place each line")

@@ -1,20 +1,22 @@
 """The demo: an emulated gated angiogram, through a real server, to images and an animation."""
 
-import threading
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from mrdnode.core import Image, Text
-from mrdnode.formats.pictures import in_playing_order, magnitudes, save_animation, side_by_side, to_grey
+from mrdnode.formats.pictures import magnitudes, save_animation, side_by_side, to_grey
+from mrdnode.formats.series import in_playing_order
 from mrdnode.formats.sinks import whole_file
 from mrdnode.formats.sources import open_source
 from mrdnode.node import jobs
 from mrdnode.node.client import Address
 from mrdnode.node.emulation import Destinations, emulate
-from mrdnode.node.node_settings import NodeSettings
+from mrdnode.node.report.page import write_report
 from mrdnode.node.score import score
-from mrdnode.node.server import Server
+from mrdnode.node.server.listener import Server
+from mrdnode.node.server.settings import NodeSettings
 from mrdnode.node.terminal import progress, say
 from mrdnode.toolbox.metrics import best_scale
 
@@ -24,16 +26,15 @@ _TIMEOUT_S = 600
 
 def run_demo(folder: Path) -> None:
     raw, hypr, gridding, truth = (str(folder / f"{name}.h5") for name in ("raw", "images", "gridding", "truth"))
-    with Server(NodeSettings(port=0)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Server(NodeSettings(port=0, workers=1, noise_folder=Path(scratch))) as server,
+    ):
         address = Address("127.0.0.1", server.port)
         say(Text(f"a node is listening on {address}; its first scan after installing compiles the kernels"))
-        try:
-            emulate(_PROTOCOL, {}, Destinations(raw, address, "gated-hypr", hypr, truth, force=True), bar=True)
-            with open_source(raw) as source, progress("Gridding", source.fraction_read, always=True):
-                jobs.send(source, address, "gridding", jobs.Output(gridding, force=True), _TIMEOUT_S)
-        finally:
-            server.shutdown()
+        emulate(_PROTOCOL, {}, Destinations(raw, address, "gated-hypr", hypr, truth, force=True), bar=True)
+        with open_source(raw) as source, progress("Gridding", source.fraction_read, always=True):
+            jobs.send(source, address, "gridding", jobs.Output(gridding, force=True), _TIMEOUT_S)
     series = {"gridding": _read(gridding), "HYPR": _read(hypr), "truth": _read(truth)}
     for name in ("gridding", "HYPR"):
         result = score(series[name], series["truth"])
@@ -42,7 +43,9 @@ def run_demo(folder: Path) -> None:
         {name: in_playing_order([image for image in images if image.series == 0]) for name, images in series.items()},
         folder,
     )
-    print(f"images:    {hypr}\nanimation: {folder / 'comparison.gif'}")
+    with open_source(hypr) as source, whole_file(folder / "report.html", force=True) as path:
+        write_report(source, path)
+    print(f"images:    {hypr}\nanimation: {folder / 'comparison.gif'}\nreport:    {folder / 'report.html'}")
 
 
 def _read(path: str) -> list[Image]:

@@ -1,15 +1,19 @@
-"""What `recon` and `send` do."""
+"""What `recon`, `convert` and `send` do."""
 
-from collections.abc import Generator, Iterator
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
+from ssl import SSLContext
 
-from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text
+from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text, Waveform
 from mrdnode.core.chain import CHAINS
 from mrdnode.core.documents import decode
 from mrdnode.formats import wire
 from mrdnode.formats.header import read_header, write_header
+from mrdnode.formats.header_edits import anonymous, anonymous_image, with_provenance
 from mrdnode.formats.sinks import Write, open_sink
 from mrdnode.formats.sources import Source
 from mrdnode.node.client import Address, exchange
@@ -34,15 +38,43 @@ class Output:
             say(Text(f"wrote {count} {things}{'' if count == 1 else 's'} to {self.target}"))
 
 
-def replay(source: Source, pipeline: Pipeline, output: Output) -> None:
-    header, results = pipeline.start(source)
+def replay(
+    source: Source, pipeline: Pipeline, output: Output, flags: str = "", tell: Callable[[Text], None] = say
+) -> int:
+    """`flags` are those that the input was read with, for the record."""
+    header, results, chain = pipeline.start(source)
+    recipe = f"# read with {' '.join(flags.split())}\n" * bool(flags) + (chain.as_yaml() if chain else "")
     with open_sink(output.target, output.format, force=output.force) as write:
-        write(wire.HeaderXml(write_header(header)))
-        images = _deliver(results, write)
-    output.report(images, "image")
+        write(wire.HeaderXml(write_header(with_provenance(header, recipe, version("mrdnode")))))
+        return _deliver(results, write, tell)
 
 
-def send(source: Source, address: Address, chain: str, output: Output | None, timeout_s: float) -> None:
+def convert(source: Source, output: Output, anonymize: bool) -> None:
+    """The header goes over as it is, unless it is to be made anonymous."""
+    counts: Counter[str] = Counter()
+    with open_sink(output.target, output.format, force=output.force) as write:
+        if source.xml:
+            write(
+                wire.HeaderXml(write_header(anonymous(source.header()[0])) if anonymize else source.xml.rstrip(b"\0"))
+            )
+        for message in source.messages:
+            if isinstance(message, Acquisitions):
+                counts["readout"] += len(message)
+                write(message.edited(measurement_uid=0) if anonymize else message)
+            elif isinstance(message, Image):
+                counts["image"] += 1
+                write(anonymous_image(message) if anonymize else message)
+            elif isinstance(message, Waveform):
+                write(message)
+    for remark in source.remarks:
+        say(remark)
+    for things, count in counts.items():
+        output.report(count, things)
+
+
+def send(
+    source: Source, address: Address, chain: str, output: Output | None, timeout_s: float, tls: SSLContext | None = None
+) -> None:
     """The header goes out as it is, since the server may be the thing under test."""
     if source.xml is None:
         source.header()
@@ -59,8 +91,8 @@ def send(source: Source, address: Address, chain: str, output: Output | None, ti
     def receive(write: Write) -> int:
         with suppress(DataError):
             write(wire.HeaderXml(write_header(read_header(xml)[0])))
-        images = _deliver(exchange(address, outgoing(), timeout_s), write)
-        if imaging and not images:
+        images = _deliver(exchange(address, outgoing(), timeout_s, tls), write)
+        if imaging and not images and "dependencies" not in chain:
             raise MrdnodeError(f"the server at {address} closed the scan without an image or a reason")
         return images
 
@@ -78,7 +110,7 @@ def _config(chain: str) -> Message:
     return wire.ConfigText(decode(path.read_bytes(), chain)) if path else wire.ConfigName(chain)
 
 
-def _deliver(results: Generator[Message, None, None], write: Write) -> int:
+def _deliver(results: Generator[Message, None, None], write: Write, tell: Callable[[Text], None] = say) -> int:
     """Write the results and show the words. Remarks on a scan wait for its first image, so an error stands alone."""
     images, remarks = 0, []
     with closing(results):
@@ -89,7 +121,7 @@ def _deliver(results: Generator[Message, None, None], write: Write) -> int:
                 write(result)
                 images += isinstance(result, Image)
             while images and remarks:
-                say(remarks.pop(0))
+                tell(remarks.pop(0))
     for remark in remarks:
-        say(remark)
+        tell(remark)
     return images

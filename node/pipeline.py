@@ -1,20 +1,29 @@
 """From a chain's name and a source to images. Replay, the server and the Python API all come through here."""
 
+import json
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from mrdnode.core import ChainError, Image, Scan, Text
+from mrdnode.core import Acquisitions, ChainError, Image, Scan, Text
 from mrdnode.core.chain import BRANCHES, CHAINS, Chain, load_chain, step_names
-from mrdnode.core.documents import Document
+from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
-from mrdnode.core.runner import run_chain
+from mrdnode.core.runner import Monitor, run_chain
 from mrdnode.formats.sources import Source
+from mrdnode.formats.wire import ConfigText
+from mrdnode.node import compatibility
 from mrdnode.node.auto import Preview, choose_branch, choose_chain
 from mrdnode.node.catalogue import Catalogue
 
-AUTO = "auto"
+AUTO, _OPENRECON = "auto", "openrecon"
+
+
+class Run(NamedTuple):
+    header: Any  # repaired
+    results: Generator[Image | Text, None, None]
+    chain: Chain | None
 
 
 @dataclass(frozen=True)
@@ -29,12 +38,47 @@ class Pipeline:
     def named(
         cls, name: str, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
     ) -> Self:
-        """A stock chain; or, where a `folder` is given to look in, a chain file."""
-        if name == AUTO:
+        """A stock chain, or one of Gadgetron's or FIRE's names; or, where a `folder` is given to look in, a file.
+
+        Without a folder the request is a client's, and nothing in it may name a file.
+        """
+        trusted = folder is not None
+        if name in (AUTO, _OPENRECON):
             options = {name: (CHAINS.stock(name), BRANCHES[0]) for name in CHAINS.stock(AUTO).value["choose"]}
-            return cls._loaded(AUTO, options, catalogue, settings or {}, None)
+            return cls._loaded(AUTO, options, catalogue, settings or {}, None, trusted)
         path = CHAINS.file(name, folder)
-        return cls.from_document(CHAINS.open(name, folder), catalogue, settings, path and path.parent)
+        if path and path.suffix.lower() == ".xml":
+            document = compatibility.from_xml(path.read_bytes(), name, catalogue)
+        elif not path and name in compatibility.names():
+            document = compatibility.named(name, catalogue)
+        elif not path and name not in CHAINS.names():
+            raise ChainError(
+                unknown(
+                    "chain", name, [*(each for each in CHAINS.names() if "prepare" not in each), *compatibility.names()]
+                )
+            )
+        else:
+            document = CHAINS.open(name, folder)
+        return cls.from_document(document, catalogue, settings, path and path.parent, trusted)
+
+    @classmethod
+    def asked_for(cls, source: Source, catalogue: Catalogue, settings: Mapping[str, Any] | None = None) -> Self:
+        """The chain that a stream's config and parameters ask for, or else `auto`."""
+        if not (source.config or source.parameters):
+            return cls.named(AUTO, catalogue, settings, Path())
+        name, given = _read_parameters(source.parameters)
+        settings = {**given, **(settings or {})}
+        if name or not isinstance(source.config, ConfigText):
+            return cls.named(
+                name or (source.config and getattr(source.config, "name", "")) or AUTO, catalogue, settings
+            )
+        text = source.config.text.lstrip("\ufeff \r\n\t")
+        document = (
+            compatibility.from_xml(text.encode(), "config", catalogue)
+            if text.startswith("<")
+            else parse_document(source.config.text, "config")
+        )
+        return cls.from_document(document, catalogue, settings, None, False)
 
     @classmethod
     def from_document(
@@ -43,10 +87,13 @@ class Pipeline:
         catalogue: Catalogue,
         settings: Mapping[str, Any] | None = None,
         folder: Path | None = None,
+        trusted: bool = True,
     ) -> Self:
+        if document is compatibility.NOISE_ONLY:
+            return cls(document.name, {}, {})
         options = {branch: (document, branch) for branch in BRANCHES}
-        pipeline = cls._loaded(Path(document.name).stem, options, catalogue, settings or {}, folder)
-        first, second = ([step.where for step in chain.steps] for chain in pipeline.chains.values())
+        pipeline = cls._loaded(Path(document.name).stem, options, catalogue, settings or {}, folder, trusted)
+        first, second = ([(step.name, step.where) for step in chain.steps] for chain in pipeline.chains.values())
         return pipeline if first != second else replace(pipeline, chains={BRANCHES[0]: pipeline.chains[BRANCHES[0]]})
 
     @classmethod
@@ -57,6 +104,7 @@ class Pipeline:
         catalogue: Catalogue,
         settings: Mapping[str, Any],
         folder: Path | None,
+        trusted: bool,
     ) -> Self:
         """Each setting goes to the options that have its step."""
         steps = {key: step_names(document, catalogue, folder, branch) for key, (document, branch) in options.items()}
@@ -67,39 +115,58 @@ class Pipeline:
         chains = {}
         for option, (document, branch) in options.items():
             own = {key: value for key, value in settings.items() if _step(key) in steps[option] or "." not in key}
-            chains[option] = load_chain(document, catalogue, own, folder, branch)
+            chains[option] = load_chain(document, catalogue, own, folder, branch, trusted)
         return cls(name, chains, settings)
 
     @property
     def automatic(self) -> bool:
         return not set(self.chains) <= set(BRANCHES)
 
-    def _run(self, source: Source, header: Any) -> Generator[Image | Text, None, None]:
-        preview = Preview(source.messages)
-        remarks: list[Text] = []
-        chain = next(iter(self.chains.values()))
-        scan = Scan(header, lambda level, text: remarks.append(Text(text, level)))
-        if len(self.chains) > 1 and (choice := (choose_chain if self.automatic else choose_branch)(scan, preview)):
-            chain = self.chains[choice.chain]
-            chosen = f"auto chose '{chain.name}'" if self.automatic else f"{self.name} took its '{choice.chain}' branch"
-            yield Text(f"{chosen}: {choice.reason}")
-            for key in self.settings:
-                if _step(key) not in {step.name for step in chain.steps}:
-                    raise ChainError(f"--set {key}: {chosen}, which has no step '{_step(key)}'")
-        yield from remarks
-        yield from run_chain(chain, header, preview, live=source.live)
+    def _chosen(self, scan: Scan, preview: Preview) -> Chain:
+        if len(self.chains) == 1 or not (choice := (choose_chain if self.automatic else choose_branch)(scan, preview)):
+            return next(iter(self.chains.values()))
+        chain = self.chains[choice.chain]
+        chosen = f"auto chose '{chain.name}'" if self.automatic else f"{self.name} took its '{choice.chain}' branch"
+        scan.note(f"{chosen}: {choice.reason}")
+        for key in self.settings:
+            if _step(key) not in {step.name for step in chain.steps}:
+                raise ChainError(f"--set {key}: {chosen}, which has no step '{_step(key)}'")
+        return chain
 
-    def start(self, source: Source) -> tuple[Any, Generator[Image | Text, None, None]]:
-        """The repaired header, and the results with the header's warning first."""
-        header, warning = source.header()
+    def start(self, source: Source, monitor: Monitor | None = None) -> Run:
+        (header, warning), preview = source.header(), Preview(source.messages)
+        remarks = [Text(warning, "warning")] if warning else []
+        chain = (
+            self._chosen(Scan(header, lambda level, text: remarks.append(Text(text, level))), preview)
+            if self.chains
+            else None
+        )
 
         def results() -> Generator[Image | Text, None, None]:
-            if warning:
-                yield Text(warning, "warning")
-            yield from self._run(source, header)
+            yield from remarks
+            if chain:
+                yield from run_chain(chain, header, preview, live=source.live, monitor=monitor)
+            else:
+                count = sum(len(item) for item in preview if isinstance(item, Acquisitions))
+                yield Text(f"the config makes no images; {count} readouts were read")
+            yield from source.remarks
 
-        return header, results()
+        return Run(header, results(), chain)
 
 
 def _step(setting: str) -> str:
     return setting.partition(".")[0]
+
+
+def _read_parameters(text: str | None) -> tuple[str, dict[str, Any]]:
+    """From FIRE's JSON: the chain, and the settings that are named STEP.KEY or STEP__KEY. The rest is not for us."""
+    try:
+        parameters = dict(json.loads(text or "{}").get("parameters") or {})
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ChainError(f"the parameters after the header are not valid JSON: {error}") from error
+    settings = {
+        key.replace("__", "."): parse_document(value, key).value if isinstance(value, str) else value
+        for key, value in parameters.items()
+        if "." in key.replace("__", ".") and value != ""
+    }
+    return str(parameters.get("customconfig") or parameters.get("config") or ""), settings

@@ -1,6 +1,5 @@
 import os
 import shutil
-import threading
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,8 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from mrdnode.node.client import Address
-from mrdnode.node.node_settings import NodeSettings
-from mrdnode.node.server import Server
+from mrdnode.node.server.listener import Server
+from mrdnode.node.server.settings import NodeSettings
 
 settings.register_profile(
     "quick", max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -43,9 +42,7 @@ def tool():
 
 
 @pytest.fixture(scope="session")
-def node():
+def node(tmp_path_factory):
     """The address of a running server."""
-    with Server(NodeSettings(port=0)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    with Server(NodeSettings(port=0, noise_folder=tmp_path_factory.mktemp("noise"))) as server:
         yield Address("127.0.0.1", server.port)
-        server.shutdown()

@@ -33,12 +33,25 @@ def thread_count() -> int:
     """How many threads the caller may keep busy."""
     if threading.current_thread().name.startswith(_POOL_NAME):
         return 1
+    return max(core_count() // max(_Sharing.processes(), 1), 1)
+
+
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Sharing:
+    processes: Callable[[], int] = staticmethod(lambda: 1)
+
+
+def share_cores(processes: Callable[[], int]) -> None:
+    """From now on use only a fair share of the cores, among as many busy processes as `processes` counts."""
+    _Sharing.processes = staticmethod(processes)
 
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix=_POOL_NAME)
+    return ThreadPoolExecutor(core_count(), thread_name_prefix=_POOL_NAME)
 
 
 def for_each(work: Callable[[Item], object], items: Iterable[Item]) -> None:

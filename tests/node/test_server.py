@@ -1,5 +1,4 @@
 import socket
-import struct
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,25 +7,10 @@ import pytest
 
 from support import phantoms
 from support.commands import mrdnode, refusal
+from support.network import config, replies, talk
 from support.scans import RawScan, cartesian_lines, cartesian_scan, ismrmrd, read_images
 
 TRUTH = phantoms.picture((24, 32), 2)
-
-
-def config(name):
-    return struct.pack("<H1024s", 1, name.encode())
-
-
-def replies(connection):
-    """Read by the `ismrmrd` package, which fails unless a close comes."""
-    return ismrmrd.ProtocolDeserializer(connection.makefile("rb")).deserialize()
-
-
-def talk(node, raw):
-    with socket.create_connection(node, timeout=60) as connection:
-        connection.sendall(raw)
-        connection.shutdown(socket.SHUT_WR)
-        return list(replies(connection))
 
 
 def test_an_image_leaves_as_soon_as_its_data_are_complete(node):
@@ -46,7 +30,7 @@ def test_an_image_leaves_as_soon_as_its_data_are_complete(node):
         (config("/etc/passwd") + cartesian_scan().stream(), "unknown chain"),
         (config("gridding") + cartesian_scan((200, 256), 8).stream(), "gadget 'trajectory_units' at readout 0"),
         (config("auto") + cartesian_scan().stream()[:-700], "cut short"),
-        (config("auto") + b"\4\0", "no XML header"),
+        (config("auto") + (1008).to_bytes(2, "little"), "no XML header"),
         (b"GET / HTTP/1.1\r\n\r\n", "unknown or unsupported type"),
     ],
     ids=range(6),

@@ -1,0 +1,169 @@
+"""What a user may add to, change in or pick from a scan as it is read."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Image, Message, Scan
+from mrdnode.core.errors import describe, unknown
+from mrdnode.core.standard import IMAGE_COUNTERS, Array, bits
+from mrdnode.formats.header_edits import overridden
+from mrdnode.formats.sources import Source, open_source
+from mrdnode.node.noise import in_coil_order
+
+_SELECTORS = (*IMAGE_COUNTERS, "segment", "encoding", "flag")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    group: str | None = None
+    partial: bool = False
+    noise: Path | None = None
+    calibration: Path | None = None
+    header: Mapping[str, Any] = field(default_factory=dict)
+    trajectory: Path | None = None
+    only: Sequence[str] = ()
+    without: Sequence[str] = ()
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.noise, self.calibration, self.trajectory) if path]
+
+    @property
+    def as_flags(self) -> str:
+        flags = [
+            f"--{name} {value.name if isinstance(value, Path) else value}"
+            for name in ("group", "noise", "calibration", "trajectory")
+            if (value := getattr(self, name))
+        ]
+        flags += [f"--header {key}={value}" for key, value in self.header.items()]
+        flags += [f"--{name} {rule}" for name in ("only", "without") for rule in getattr(self, name)]
+        return " ".join(flags + ["--partial"] * self.partial)
+
+    @contextmanager
+    def open(self, name: str | os.PathLike[str] | BinaryIO) -> Iterator[Source]:
+        rules = [
+            (*_rule(text), wanted) for wanted, texts in ((True, self.only), (False, self.without)) for text in texts
+        ]
+        with open_source(name, self.group, partial=self.partial) as source:
+            yield self.applied(source, rules)
+
+    def applied(self, source: Source, rules: Sequence[tuple[str, list[int], bool]]) -> Source:
+        changes = {"encoding.trajectory": "other"} if self.trajectory else {}
+        if changes or self.header:
+            source.xml = overridden(source.xml or b"<ismrmrdHeader/>", {**changes, **self.header})
+        if self.trajectory:
+            source.messages = _with_trajectory(source.messages, self.trajectory, Scan(source.header()[0]))
+        if rules:
+            source.messages = _selected(source.messages, rules)
+        for path, calibrates in ((self.calibration, True), (self.noise, False)):
+            if path:
+                source.messages = chain(_borrowed(path, source.header()[0], calibrates), source.messages)
+        return source
+
+
+def _rule(text: str) -> tuple[str, list[int]]:
+    name, _, values = text.replace(" ", "").lower().partition("=")
+    if name not in _SELECTORS:
+        raise ChainError(f"{text}: {unknown('counter', name, _SELECTORS)}")
+    if not re.fullmatch(r"\d{1,5}(-\d{1,5})?(,\d{1,5}(-\d{1,5})?)*", values):
+        raise ChainError(f"{text}: write numbers and ranges, as in {name}=0,2-5")
+    ends = [list(map(int, part.split("-"))) for part in values.split(",")]
+    numbers = [number for pair in ends for number in range(pair[0], pair[-1] + 1)]
+    if name == "flag" and not set(numbers) <= set(range(1, 65)):
+        raise ChainError(f"{text}: flags are numbered 1 to 64")
+    return name, numbers
+
+
+def _selected(messages: Iterator[Message], rules: Sequence[tuple[str, list[int], bool]]) -> Iterator[Message]:
+    """Noise readouts have no counters to go by, so only `--without flag=19` drops them."""
+    found = False
+    for message in messages:
+        if isinstance(message, Acquisitions):
+            noise, kept = message.flagged(Flag.NOISE), np.ones(len(message), bool)
+            for name, numbers, wanted in rules:
+                kept &= (_matches(message, name, numbers) == wanted) | (noise & (wanted or name != "flag"))
+            found |= bool((kept & ~noise).any() or (kept.any() and ("flag", [19], True) in rules))
+            yield from [message[kept]] if kept.any() else []
+        elif isinstance(message, Image):
+            if all(
+                (message.header[name] in numbers) == wanted for name, numbers, wanted in rules if name in IMAGE_COUNTERS
+            ):
+                found = True
+                yield message
+        else:
+            yield message
+    if not found:
+        raise DataError("--only and --without leave no readout; `mrdnode info` shows the counters")
+
+
+def _matches(block: Acquisitions, name: str, numbers: list[int]) -> Array:
+    if name == "flag":
+        return np.asarray(block.headers["flags"] & np.uint64(sum(1 << (number - 1) for number in set(numbers))) != 0)
+    return np.isin(block.headers["encoding_space_ref"] if name == "encoding" else block.idx[name], numbers)
+
+
+def _borrowed(path: Path, header: Any, calibrates: bool) -> list[Acquisitions]:
+    """A file's noise and reference readouts. If it `calibrates` and flags none, all its lines are reference lines."""
+    with open_source(path) as source:
+        theirs, noise, flagged, plain = source.header()[0], [], [], []
+        for block in (message for message in source.messages if isinstance(message, Acquisitions)):
+            is_noise, is_reference = (
+                block.flagged(Flag.NOISE),
+                block.flagged(Flag.CALIBRATION, Flag.CALIBRATION_AND_IMAGING),
+            )
+            noise.append(block[is_noise])
+            flagged.append(block[is_reference & ~is_noise])
+            plain += [block[~is_noise]] * calibrates
+    noise, flagged, plain = ([block for block in blocks if len(block)] for blocks in (noise, flagged, plain))
+    marked = [
+        block.edited(flags=block.headers["flags"] & ~bits(Flag.CALIBRATION_AND_IMAGING) | bits(Flag.CALIBRATION))
+        for block in (flagged or plain if calibrates or not noise else [])
+    ]
+    if not (marked if calibrates else noise or marked):
+        raise DataError(f"{path} has no {'reference lines' if calibrates else 'readouts that are flagged as noise'}")
+    blocks = in_coil_order(marked if calibrates else noise or marked, theirs, header)
+    return [replace(block, numbers=block.numbers - 2**31) for block in blocks]
+
+
+def _with_trajectory(messages: Iterator[Message], path: Path, scan: Scan) -> Iterator[Message]:
+    """The sequence's samples go to the readouts in turn. Noise readouts take none, unless it labels some as noise."""
+    import pypulseq
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            (sequence := pypulseq.Sequence()).read(str(path))
+            k_per_m, has_noise = (
+                sequence.calculate_kspace()[0].T,
+                np.any(sequence.evaluate_labels(evolution="adc").get("NOISE", 0)),
+            )
+    except Exception as error:
+        raise DataError(f"cannot take a trajectory from {path}: {describe(error)}") from error
+    used = 0
+    for message in messages:
+        if not isinstance(message, Acquisitions):
+            yield message
+            continue
+        recon = scan.encoding(message.encoding_number).recon
+        for part in message.runs(message.flagged(Flag.NOISE)):
+            noise, count = part.flagged(Flag.NOISE)[0], len(part) * part.data.shape[2]
+            points, used = k_per_m[used : used + count], used + count * (has_noise or not noise)
+            if used > len(k_per_m):
+                raise DataError(f"{path} has {len(k_per_m)} samples, but the scan has more; is it the same sequence?")
+            if not noise:
+                cycles = (points * recon.voxel_mm[::-1] / 1e3)[:, : 2 + (recon.shape[0] > 1)].astype(np.float32)
+                part = replace(part, trajectory=cycles.reshape(len(part), part.data.shape[2], -1))
+                part = part.edited(
+                    flags=part.headers["flags"] & ~bits(Flag.REVERSE), trajectory_dimensions=cycles.shape[1]
+                )
+            yield part
+    if used < len(k_per_m):
+        raise DataError(f"{path} has {len(k_per_m)} samples, but the scan has {used}; is it the same sequence?")

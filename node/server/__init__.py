@@ -1,0 +1,1 @@
+"""The node. One process listens and spools; warm worker processes reconstruct."""

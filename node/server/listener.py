@@ -1,0 +1,140 @@
+"""The process that accepts connections, with a thread for each."""
+
+import ipaddress
+import logging
+import socket
+import socketserver
+import ssl
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from itertools import count
+from typing import Any, Self
+
+from mrdnode.core import MrdnodeError, Text
+from mrdnode.core.errors import describe
+from mrdnode.formats import wire
+from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.server.health import Tally, health_handler
+from mrdnode.node.server.pool import Pool
+from mrdnode.node.server.session import Outcome, Session
+from mrdnode.node.server.settings import NodeSettings
+from mrdnode.node.sockets import Duplex
+
+_log = logging.getLogger("mrdnode")
+_HANDSHAKE_S = 10.0
+
+
+class _Port(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, settings: NodeSettings, port: int, handler: Callable[..., Any]) -> None:
+        self.address_family, self._allowed = socket.AF_INET6 if ":" in settings.host else socket.AF_INET, settings.allow
+        try:
+            super().__init__((settings.host, port), handler)
+        except OSError as error:
+            raise MrdnodeError(f"cannot listen on {settings.host}:{port}: {error.strerror}") from error
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        address = ipaddress.ip_address(client_address[0].partition("%")[0])
+        address = getattr(address, "ipv4_mapped", None) or address
+        if self._allowed and not any(address in network for network in self._allowed):
+            _log.warning("refused %s, which is not allowed", address)
+            return False
+        return True
+
+
+class Server:
+    """Serves from the start of a `with` block. At its end, running scans may finish."""
+
+    def __init__(self, settings: NodeSettings) -> None:
+        Catalogue(settings.gadget_folders)  # A fault in a plug-in is told here, and not by each worker.
+        self.settings, self._tls = settings, _tls_context(settings)
+        self._numbers, self._tally, self._stopping = count(1), Tally(), threading.Event()
+        self._connections, self._changed = 0, threading.Condition()
+        self.health_port: int | None = None
+        for folder in filter(None, (settings.spool_folder, settings.record_folder, settings.noise_folder)):
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            port = _Port(self.settings, self.settings.port, self._handle)
+            stack.callback(port.server_close)
+            self._pool = stack.enter_context(closing(Pool(self.settings)))
+            if self.settings.health_port is not None:
+                health = _Port(
+                    self.settings, self.settings.health_port, health_handler(self._tally, lambda: self._pool.counts)
+                )
+                self.health_port = _serving(health, stack)
+            stack.callback(self._let_scans_finish)
+            self.port = _serving(port, stack)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *problem: object) -> None:
+        self._stack.close()
+
+    def _let_scans_finish(self) -> None:
+        self._stopping.set()
+        with self._changed:
+            self._changed.wait_for(lambda: not self._connections)
+
+    def _handle(self, connection: socket.socket, peer: Any, _: object) -> None:
+        name, started_s = f"scan {next(self._numbers)} from {peer[0]}", time.monotonic()
+        with self._changed:
+            self._connections += 1
+            room = self._connections <= self.settings.most_connections
+        try:
+            connection.settimeout(_HANDSHAKE_S)
+            with closing(
+                client := Duplex(self._tls.wrap_socket(connection, server_side=True) if self._tls else connection)
+            ):
+                if not room:
+                    _log.error("%s: refused, as there are %d connections", name, self.settings.most_connections)
+                    client.send(wire.encode(Text("the node is full; try later", "error")) + wire.CLOSE, lambda: True)
+                    return
+                session = Session(client, self.settings, self._pool, self._stopping)
+                self._report(name, session.run(), time.monotonic() - started_s)
+                session.close()
+        except OSError as error:
+            _log.error("%s: %s", name, describe(error))
+        finally:
+            with self._changed:
+                self._connections -= 1
+                self._changed.notify_all()
+
+    def _report(self, name: str, outcome: Outcome, time_s: float) -> None:
+        self._tally.add(outcome, time_s)
+        steps = ", ".join(f"{step} {busy_s:.2f}" for step, busy_s in outcome.busy_s.items())
+        parts = [
+            f"{name}: {outcome.chain or 'no chain'}, {outcome.received_bytes / 1e6:.1f} MB",
+            f"{outcome.images} images in {time_s:.2f} s",
+            steps and f"seconds per gadget: {steps}",
+            outcome.recording and f"recorded as {outcome.recording}",
+            outcome.error,
+        ]
+        line = "".join(each if each.isprintable() else " " for each in "; ".join(filter(None, parts))[:4000])
+        _log.log(logging.ERROR if outcome.error else logging.INFO, "%s", line)
+
+
+def _serving(port: _Port, stack: ExitStack) -> int:
+    threading.Thread(target=port.serve_forever, args=[0.05], daemon=True).start()
+    stack.callback(port.server_close)
+    stack.callback(port.shutdown)
+    return int(port.server_address[1])
+
+
+def _tls_context(settings: NodeSettings) -> ssl.SSLContext | None:
+    if not settings.tls_certificate:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(settings.tls_certificate, settings.tls_key)
+        if settings.tls_client_ca:
+            context.load_verify_locations(settings.tls_client_ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+    except OSError as error:
+        raise MrdnodeError(f"cannot load the TLS certificates: {describe(error)}") from error
+    return context

@@ -1,0 +1,92 @@
+"""The start of a connection, which the listener reads itself: queries, the config, and the header."""
+
+import math
+import os
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+from mrdnode.core import DataError, Message
+from mrdnode.formats import wire
+from mrdnode.node import compatibility
+from mrdnode.node.server.noise_store import NoiseStore
+
+_OPENING = (wire.Id.CONFIG_NAME, wire.Id.CONFIG_TEXT, wire.Id.HEADER, wire.Id.TEXT, wire.Id.QUERY)
+_NOISE_FILE = "GadgetronNoiseCovarianceMatrix_"
+_GADGETRON_VERSION = "4.7.2"  # whose protocol we speak; scanners compare it with the one that they need
+
+
+def answer(query: wire.Query) -> wire.Response:
+    ours = f"mrdnode {version('mrdnode')}"
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 0
+    absent = (
+        "info::python",
+        "info::matlab",
+        "info::cuda",
+        "cuda::devices",
+        "cuda::driver",
+        "cuda::runtime",
+        "cuda::memory",
+        "cuda::capabilities",
+    )
+    answers = {"version": _GADGETRON_VERSION, "build": ours, "info": ours, "info::memory": str(memory)} | dict.fromkeys(
+        absent, "0"
+    )
+    known = {"ismrmrd::version": version("ismrmrd"), "mrdnode::version": version("mrdnode")}
+    known |= {f"gadgetron::{name}": text for name, text in answers.items()}
+    return wire.Response(query.tag, known.get(query.text, "Unknown query"))
+
+
+def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Message], None]) -> list[Message] | None:
+    """The config, header and parameters of a scan; or nothing, once a connection without one has had its answers."""
+    messages = iter(decoder)
+    config: list[Message] = []
+    header: list[Message] = []
+    while (kind := decoder.next_id()) in _OPENING and not (header and kind != wire.Id.TEXT):
+        match message := next(messages):
+            case wire.Query():
+                reply(answer(message))
+            case wire.ConfigName() | wire.ConfigText():
+                config = [message]
+            case wire.HeaderXml():
+                header = [message]
+            case _ if header:
+                text = getattr(message, "text", "")
+                return [*config, *header, *([wire.Parameters(text)] if text.startswith("{") else [])]
+    if header:
+        return [*config, *header]
+    if kind != wire.Id.CLOSE:
+        if kind not in list(wire.Id):
+            next(messages)
+        raise DataError("the client's stream has no XML header before its data")
+    if config and isinstance(config[0], wire.ConfigText) and "NoiseSummaryGadget" in config[0].text:
+        for _, properties in compatibility.gadgets_in(config[0].text.encode(), "config"):
+            if summary := store.summary(properties.get("noise_file", "").removeprefix(_NOISE_FILE)):
+                reply(wire.Dependency(summary))
+    return None
+
+
+def check_size(header: Any, most_gb: float) -> None:
+    system = header.acquisitionSystemInformation
+    coils = max((system and system.receiverChannels) or 1, 1)
+    for space in (space for encoding in header.encoding for space in (encoding.encodedSpace, encoding.reconSpace)):
+        size = (space.matrixSize.x, space.matrixSize.y, space.matrixSize.z)
+        _check(size, coils, most_gb)
+    for encoding in header.encoding:
+        # The transform covers the encoded field of view with the recon space's voxels.
+        encoded, recon = encoding.encodedSpace.fieldOfView_mm, encoding.reconSpace
+        ratios = (getattr(encoded, axis) / (getattr(recon.fieldOfView_mm, axis) or math.inf) for axis in "xyz")
+        sizes = (getattr(recon.matrixSize, axis) for axis in "xyz")
+        _check(
+            tuple(size * max(ratio, 1) if size > 1 else 1 for size, ratio in zip(sizes, ratios, strict=True)),
+            coils,
+            most_gb,
+        )
+
+
+def _check(size: tuple[float, ...], coils: int, most_gb: float) -> None:
+    if (needed_gb := 8e-9 * coils * math.prod(size)) > most_gb:
+        matrix = " × ".join(f"{each:.0f}" for each in size)
+        raise DataError(
+            f"the header implies {matrix} on {coils} coils, which needs {needed_gb:.3g} GB; the limit is {most_gb:g}"
+        )

@@ -1,0 +1,208 @@
+"""One connection: its input goes to a spool, and a worker's replies go back, for as long as both behave."""
+
+import select
+import socket
+import threading
+import time
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+
+from mrdnode.core import Message, MrdnodeError, Text
+from mrdnode.core.errors import describe
+from mrdnode.formats import wire
+from mrdnode.formats.header import read_header
+from mrdnode.node.server.link import Done, EndOfInput, Job, Pulse
+from mrdnode.node.server.noise_store import NoiseStore
+from mrdnode.node.server.opening import check_size, read_opening
+from mrdnode.node.server.pool import Pool, Worker
+from mrdnode.node.server.settings import NodeSettings
+from mrdnode.node.server.spool import Spool
+from mrdnode.node.server.watchdog import Watchdog
+from mrdnode.node.sockets import Duplex
+
+_BUFFER_BYTES = 2**20
+_GRACE_S, _DRAIN_QUIET_S = 1.0, 5.0
+
+
+@dataclass
+class Outcome:
+    chain: str = ""
+    images: int = 0
+    received_bytes: int = 0
+    busy_s: dict[str, float] = field(default_factory=dict)
+    error: str | None = None
+    recording: str | None = None
+
+
+class Session:
+    def __init__(self, client: Duplex, settings: NodeSettings, pool: Pool, stopping: threading.Event) -> None:
+        self.outcome = Outcome()
+        self._client, self._settings, self._pool, self._stopping = client, settings, pool, stopping
+        self._store = NoiseStore(settings.noise_folder)
+        self._spool: Spool | None = None
+        self._spooling = threading.Lock()
+        self._pump = threading.Thread(target=self._take_input, daemon=True)
+        self._input_fault: MrdnodeError | None = None
+        self._hung_up_s: float | None = None
+        self._closed_s: float | None = None
+        self._deaf = False
+
+    def run(self) -> Outcome:
+        """Up to the last reply but the close."""
+        try:
+            self._serve()
+        except Exception as error:
+            self.outcome.error = self.outcome.error or describe(error)
+        return self.outcome
+
+    def close(self) -> None:
+        """Hanging up on unread input resets the connection, and the client may lose our last words; so drain it."""
+        last_words = wire.encode(Text(self.outcome.error, "error")) if self.outcome.error else b""
+        if not self._pump.ident:
+            self._pump.start()
+        with suppress(OSError):
+            if not self._deaf:
+                self._client.send(last_words + wire.CLOSE, lambda: self._client.quiet_s > _DRAIN_QUIET_S)
+        self._client.shut(socket.SHUT_WR)
+        self._closed_s = time.monotonic()
+        self._pump.join()
+
+    def _serve(self) -> None:
+        decoder = wire.Decoder(lambda buffer: self._receive_opening(buffer, decoder), "the client's stream")
+        if (opening := read_opening(decoder, self._store, self._reply)) is None:
+            return
+        with closing(spool := Spool(self._settings)):
+            self.outcome.recording = spool.path.name if spool.recorded else None
+            try:
+                borrowed = self._spool_opening(spool, opening)
+                spool.write(decoder.unread())
+                self._spool = spool
+                self._pump.start()
+                self._supervise(Job(spool.path, borrowed), spool)
+            finally:
+                if spool.recorded and self.outcome.error and self._pump.is_alive():
+                    self._record_the_rest(spool)
+                with self._spooling:
+                    self._spool, self.outcome.received_bytes = None, spool.size
+
+    def _record_the_rest(self, spool: Spool) -> None:
+        """A scan whose chain failed can be replayed later only if all of it is kept. The client hears the cause now."""
+        with suppress(MrdnodeError):
+            self._reply(Text(f"{self.outcome.error}; the rest of the scan is still recorded", "warning"))
+        while self._pump.is_alive() and not (self._input_fault or self._deaf):
+            if self._client.quiet_s > (_GRACE_S / 4 if spool.looks_whole else self._settings.idle_timeout_s):
+                return
+            self._pump.join(0.05)
+
+    def _receive_opening(self, buffer: memoryview, decoder: wire.Decoder) -> int:
+        def give_up() -> bool:
+            return self._client.quiet_s > self._settings.idle_timeout_s or (
+                self._stopping.is_set() and not decoder.bytes_read
+            )
+
+        try:
+            return self._client.receive(buffer, give_up)
+        except TimeoutError:
+            raise self._idle("sent nothing") from None
+
+    def _idle(self, fault: str) -> MrdnodeError:
+        return MrdnodeError(f"the client {fault} for {self._client.quiet_s:.3g} s")
+
+    def _spool_opening(self, spool: Spool, opening: list[Message]) -> int:
+        """With the stored noise scan, so that a recording is whole in itself. Gives the number of its readouts."""
+        spool.write(b"".join(map(wire.encode, opening)))
+        header = read_header(next(message.xml for message in opening if isinstance(message, wire.HeaderXml)))[0]
+        check_size(header, self._settings.most_image_gb)
+        try:
+            noise = self._store.noise_for(header)
+        except MrdnodeError:
+            noise = []
+        if noise is not None:
+            self._reply(Text("the noise scan that the header cites is " + ("used" if noise else "not stored here")))
+        spool.write(b"".join(map(wire.encode, noise or [])))
+        return sum(map(len, noise or []))
+
+    def _take_input(self) -> None:
+        buffer = memoryview(bytearray(_BUFFER_BYTES))
+
+        def give_up() -> bool:
+            return self._closed_s is not None and (self._deaf or self._client.quiet_s > _DRAIN_QUIET_S)
+
+        with suppress(OSError):
+            while count := self._client.receive(buffer, give_up):
+                with self._spooling:
+                    try:
+                        if self._spool and not self._input_fault:
+                            self._spool.write(buffer[:count])
+                    except MrdnodeError as error:
+                        self._input_fault = error
+                if self._closed_s and time.monotonic() - self._closed_s > self._settings.idle_timeout_s:
+                    break
+        self._hung_up_s = time.monotonic()
+
+    def _reply(self, message: Message | bytearray) -> None:
+        try:
+            payload = message if isinstance(message, bytearray) else wire.encode(message)
+            self._client.send(payload, lambda: self._client.quiet_s > self._settings.idle_timeout_s)
+        except OSError as error:
+            self._deaf = True  # Half a message may have gone, so nothing can follow it.
+            raise (
+                self._idle("read nothing") if isinstance(error, TimeoutError) else MrdnodeError("the client hung up")
+            ) from error
+
+    def _check_input(self, spool: Spool) -> None:
+        if self._input_fault:
+            raise self._input_fault
+        # Within the grace, the worker may reach the place and say exactly what is missing.
+        if self._hung_up_s and not spool.looks_whole and time.monotonic() - self._hung_up_s > _GRACE_S:
+            raise MrdnodeError("the client's stream is cut short: it hung up without a close message")
+
+    def _supervise(self, job: Job, spool: Spool) -> None:
+        worker, done = self._pool.acquire(lambda: self._check_input(spool)), None
+        try:
+            worker.link.socket.settimeout(self._settings.hang_timeout_s)
+            worker.link.send(job)
+            done = self._relay(worker, spool)
+        except (EOFError, OSError):
+            self.outcome.error = f"the reconstruction's process crashed (exit code {worker.kill()})"
+        except MrdnodeError as error:
+            self.outcome.error = str(error)
+            done = _wound_down(worker)
+        finally:
+            self._pool.release(worker, done is not None and done.reusable)
+        if done:
+            self.outcome.chain, self.outcome.images, self.outcome.busy_s = done.chain, done.images, done.busy_s
+            self.outcome.error = self.outcome.error or done.error
+
+    def _relay(self, worker: Worker, spool: Spool) -> Done:
+        watchdog, told, idle_s = Watchdog(self._settings), False, self._settings.idle_timeout_s
+        while True:
+            if self._hung_up_s and not told:
+                worker.link.send(EndOfInput())
+                told = True
+            if select.select([worker.link.socket], [], [], 0.02)[0]:
+                match message := worker.link.receive():
+                    case Done():
+                        return message
+                    case bytearray():
+                        self._reply(message)
+                        watchdog.reset()
+                    case Pulse():
+                        spool.opened_by_reader()
+                        watchdog.hear(message)
+            self._check_input(spool)
+            watchdog.check()
+            if watchdog.starved_s > idle_s and time.monotonic() - self._client.received_s > idle_s:
+                raise MrdnodeError(f"the client sent nothing for {idle_s:g} s")
+
+
+def _wound_down(worker: Worker) -> Done | None:
+    """A worker that ends its scan quickly can be kept."""
+    deadline_s = time.monotonic() + _GRACE_S
+    with suppress(EOFError, OSError):
+        worker.link.socket.settimeout(_GRACE_S)
+        worker.link.send(EndOfInput())
+        while time.monotonic() < deadline_s:
+            if isinstance(message := worker.link.receive(), Done):
+                return message
+    return None

@@ -1,0 +1,137 @@
+"""A worker process: reconstructs one spooled scan after another."""
+
+import ctypes
+import gc
+import io
+import os
+import queue
+import signal
+import socket
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+
+from mrdnode.core import Image, Message, MrdnodeError, Text
+from mrdnode.core.errors import describe
+from mrdnode.core.runner import THREAD_NAME, Monitor
+from mrdnode.formats import wire
+from mrdnode.formats.sources import stream_source
+from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.noise import NoiseTap
+from mrdnode.node.pipeline import AUTO, Pipeline
+from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
+from mrdnode.node.server.noise_store import NoiseStore
+from mrdnode.node.server.opening import answer
+from mrdnode.node.server.settings import NodeSettings
+from mrdnode.toolbox.gridding import Gridder
+from mrdnode.toolbox.threads import share_cores
+
+_PULSE_S, _POLL_S = 0.1, 0.003
+
+
+def work(connection: socket.socket, settings: NodeSettings, busy: Any, debug: bool) -> None:
+    """`busy.value` counts the scans that are running in all workers."""
+    for number in (signal.SIGINT, signal.SIGTERM):  # The listener says when to stop.
+        signal.signal(number, signal.SIG_IGN)
+    link, catalogue, scans = Link(connection), Catalogue(settings.gadget_folders), queue.SimpleQueue[_Scan]()
+    share_cores(lambda: int(busy.value))
+
+    def listen() -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                if isinstance(message := link.receive(), Job):
+                    scans.put(scan := _Scan(message, link))
+                elif isinstance(message, EndOfInput):
+                    scan.ended.set()
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    _warm_up(catalogue)
+    link.send(None)
+    while True:
+        link.send(scans.get().run(catalogue, NoiseStore(settings.noise_folder), debug))
+        _return_memory()
+
+
+def _warm_up(catalogue: Catalogue) -> None:
+    Pipeline.named(AUTO, catalogue)
+    Gridder(np.zeros((1, 2, 2), np.float32), (1, 8, 8), np.ones((1, 2), np.float32))(np.zeros((1, 1, 2), np.complex64))
+    gc.freeze()
+
+
+def _return_memory() -> None:
+    """glibc keeps what threads have freed, so a worker would stay as large as its largest scan."""
+    gc.collect()
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+class _Scan:
+    def __init__(self, job: Job, link: Link) -> None:
+        self.ended, self._finished = threading.Event(), threading.Event()
+        self._job, self._link, self._monitor = job, link, Monitor()
+        self._starved, self._images = False, 0
+
+    def run(self, catalogue: Catalogue, store: NoiseStore, debug: bool) -> Done:
+        problem, pulses = None, threading.Thread(target=self._beat, daemon=True)
+        try:
+            with io.FileIO(self._job.spool) as self._file:
+                pulses.start()
+                self._reconstruct(catalogue, store)
+        except Exception as error:
+            problem = describe(error)
+            if debug:
+                traceback.print_exc()
+        self._finished.set()
+        self.ended.set()
+        threads = [thread for thread in threading.enumerate() if thread.name == THREAD_NAME or thread is pulses]
+        for thread in threads:
+            thread.join(0.1 if thread is not pulses else None)
+        reusable = not any(thread.is_alive() for thread in threads)
+        return Done(self._monitor.chain, self._images, dict(self._monitor.busy_s), problem, reusable)
+
+    def _reconstruct(self, catalogue: Catalogue, store: NoiseStore) -> None:
+        name, tap = "the client's stream", NoiseTap()
+        source = stream_source(self._without_queries(wire.Decoder(self._read_into, name)), name)
+        source.messages = map(tap.add, source.messages)
+        header, results, _ = Pipeline.asked_for(source, catalogue).start(source, self._monitor)
+        try:
+            with closing(results):
+                for result in results:
+                    self._link.send(wire.encode(result))
+                    self._images += isinstance(result, Image)
+        finally:
+            own = [block[block.numbers >= self._job.borrowed_noise] for block in tap.blocks]
+            try:
+                store.keep(header, [block for block in own if len(block)])
+            except (MrdnodeError, OSError) as error:
+                self._link.send(wire.encode(Text(f"the noise scan could not be kept: {describe(error)}", "warning")))
+
+    def _without_queries(self, messages: wire.Decoder) -> Iterator[Message]:
+        for message in messages:
+            if isinstance(message, wire.Query):
+                self._link.send(wire.encode(answer(message)))
+            else:
+                yield message
+
+    def _read_into(self, buffer: memoryview) -> int:
+        while True:
+            last_chance = self.ended.is_set()
+            if (count := self._file.readinto(buffer)) or last_chance:
+                self._starved = False
+                self._monitor.moves += 1
+                return count or 0
+            self._starved = True
+            self.ended.wait(_POLL_S)
+
+    def _beat(self) -> None:
+        while True:
+            working = tuple(self._monitor.working.copy())
+            self._link.send(Pulse(self._monitor.moves, time.process_time(), self._starved, working))
+            if self._finished.wait(_PULSE_S):
+                return

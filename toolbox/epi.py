@@ -1,0 +1,31 @@
+"""Echo-planar readouts: samples on the gradient's ramps, and the mismatch of the two directions."""
+
+import numpy as np
+
+from mrdnode.toolbox.arrays import Array, centred_range
+from mrdnode.toolbox.fourier import to_image
+
+
+def trapezoid_moments(times: Array, up: float, flat: float, down: float) -> Array:
+    """The area under a trapezoid of unit height, up to each time."""
+    rising, falling = np.clip(times, 0, up), np.clip(times - up - flat, 0, down)
+    return np.asarray(rising**2 / (2 * up or 1) + np.clip(times - up, 0, flat) + falling - falling**2 / (2 * down or 1))
+
+
+def regridding_matrix(places: Array, samples: int) -> Array:
+    """`[uneven sample, even sample]`. `places` are in steps of a readout of `len(places)` even samples; fewer
+    `samples` span the same k-space, and so a smaller field of view."""
+    count = len(places)
+    pixels = centred_range(count)
+    pixels = pixels[np.abs(pixels) <= 0.48 * count / np.abs(np.diff(places)).max()]
+    to_pixels = np.linalg.pinv(np.exp(-2j * np.pi * np.outer(pixels, places) / count), 1e-3)
+    kept = (-samples / 2 <= pixels) & (pixels < samples / 2)
+    even = np.exp(-2j * np.pi * np.outer(pixels[kept], centred_range(samples)) / samples)
+    return np.asarray(to_pixels[:, kept] @ even * np.sqrt(count / samples), np.complex64)
+
+
+def ghost_phases(forward: Array, backward: Array) -> Array:
+    """By how much, along x, the forward echoes `[coil, sample]` lead the others: a straight line, after Ahn and Cho."""
+    product = np.sum(to_image(forward, [1]) * to_image(backward, [1]).conj(), axis=0, dtype=complex)
+    ramp = np.angle(np.vdot(product[:-1], product[1:])) * centred_range(len(product))
+    return np.asarray(ramp + np.angle(np.sum(product * np.exp(-1j * ramp))))
