@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-LAYERS := chains config core emulator formats gadgets node toolbox
+LAYERS := chains config conformance core emulator formats gadgets node toolbox
 
 .PHONY: demo test lint bench docs clean
 

@@ -15,7 +15,8 @@ from mrdnode.core import Acquisitions, Flag, Image, Message
 from mrdnode.formats import wire
 from mrdnode.formats.pictures import magnitudes
 from mrdnode.formats.series import in_playing_order
-from mrdnode.node.client import Address, exchange
+from mrdnode.formats.sockets import Address
+from mrdnode.node.client import exchange
 from mrdnode.node.score import score
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings

@@ -57,4 +57,6 @@ def _window(image: Image) -> dict[str, MetaValue]:
     low, high = np.percentile(pixels, [100 - _WINDOW_PERCENTILE, _WINDOW_PERCENTILE])
     low = min(low, 0.0)
     width = high - low or float(np.abs(image.data).max()) or 1.0
+    if image.data.dtype.kind in "iu" or width >= 1000:  # The standard has whole numbers, which small floats cannot use.
+        return {"WindowCenter": round(low + width / 2), "WindowWidth": max(round(width), 1)}
     return {"WindowCenter": float(f"{low + width / 2:.5g}"), "WindowWidth": float(f"{width:.5g}")}

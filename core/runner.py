@@ -38,11 +38,12 @@ def run_chain(
     queue_bytes: int = QUEUE_BYTES,
     *,
     live: bool = True,
+    xml: bytes = b"",
     monitor: Monitor | None = None,
 ) -> Generator[Image | Text, None, None]:
     """Yield images and notes as they are made. Closing the generator gives the scan up."""
     run = _Run(chain, header, queue_bytes, monitor or Monitor())
-    run.scan.live = live
+    run.scan.live, run.scan.xml = live, xml
     outlet = Outlet(chain, header)
     try:
         run.start(messages)

@@ -63,6 +63,7 @@ class Scan:
 
     def __init__(self, header: Any, report: Callable[[Level, str], None] = lambda level, text: None) -> None:
         self.header = header
+        self.xml = b""  # The header as it came, before any repair.
         self.live = True  # False for a file, where nobody waits for each image.
         self.whitened = False  # True once readouts have noise of deviation 1 in each part.
         self._report = report

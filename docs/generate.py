@@ -3,18 +3,18 @@
 from pathlib import Path
 from typing import Any, get_args
 
+from mrdnode.conformance.findings import rules
 from mrdnode.core.documents import as_yaml
 from mrdnode.core.settings import Settings
 from mrdnode.emulator.protocol import Protocol
 from mrdnode.emulator.sequences.gradient_echo import Gating, GradientEcho
-from mrdnode.gadgets import MODULES
-from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.catalogue import STOCK, Catalogue
 from mrdnode.node.lookups import show_gadget, show_keys
 from mrdnode.node.server.settings import NodeSettings
 
 
 def gadgets() -> list[str]:
-    return ["# Gadgets", *(show_gadget(name, Catalogue()) for name in MODULES)]
+    return ["# Gadgets", *(show_gadget(name, Catalogue()) for name in STOCK)]
 
 
 def protocol_keys() -> list[str]:
@@ -37,6 +37,13 @@ def protocol_keys() -> list[str]:
     return parts
 
 
+def rule_table() -> list[str]:
+    rows = (
+        f"| `{rule.id}` | {rule.severity} | {rule.finds} | {rule.source} | {rule.mend} |" for rule in rules().values()
+    )
+    return ["# Conformance rules", "\n".join(["| Rule | Severity | Finds | Source | Mend |", "|-|-|-|-|-|", *rows])]
+
+
 def node_settings() -> str:
     entries = (
         f"# {field.description}\n{as_yaml({key: field.default}).strip('{}')}"
@@ -50,7 +57,7 @@ def node_settings() -> str:
 
 
 def pages() -> dict[Path, str]:
-    made = {"gadgets.md": gadgets(), "protocol-keys.md": protocol_keys()}
+    made = {"gadgets.md": gadgets(), "protocol-keys.md": protocol_keys(), "rules.md": rule_table()}
     return {Path(__file__).parents[1] / "config" / "node.yaml": node_settings()} | {
         Path(__file__).with_name(name): "\n\n".join([title, "Made from the code by `make docs`.", *parts]) + "\n"
         for name, (title, *parts) in made.items()

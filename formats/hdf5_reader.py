@@ -15,14 +15,14 @@ from mrdnode.formats.wire import BLOCK_FIELDS
 
 _BLOCK_BYTES = 4 * 2**20
 _MOST_ROWS = 1024
-_DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError)
+DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError)
 
 
 class Hdf5Reader:
     def __init__(self, file: h5py.File, name: str, group: str | None = None, one_by_one: bool = False) -> None:
         """`one_by_one` is slow, but gets every readout before the place where a file is cut."""
         self._name, self._cut = name, one_by_one
-        self._group = _find_group(file, name, group)
+        self._group = find_group(file, name, group)
         self._rows: Any = self._group["data"] if _holds_readouts(self._group) else ()
         self.readouts = len(self._rows)
         self.readouts_read = 0
@@ -32,7 +32,7 @@ class Hdf5Reader:
         dataset = self._group.get("xml")
         if not isinstance(dataset, h5py.Dataset) or not dataset.size:
             return None
-        return _bytes(np.ravel(dataset[()])[0])
+        return text_of(np.ravel(dataset[()])[0])
 
     def __iter__(self) -> Iterator[Message]:
         """Readouts with the waveforms merged in by time, then any images."""
@@ -49,20 +49,20 @@ class Hdf5Reader:
                 yield waiting
             yield from waveforms
             yield from self._images()
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise CutShort(
                 f"{self._name} is damaged or cut short after {self.readouts_read} readouts: {error}"
             ) from error
 
     def _until_damage(self, waveforms: Iterator[Waveform]) -> Iterator[Waveform]:
-        with suppress(*_DAMAGE):
+        with suppress(*DAMAGE):
             yield from waveforms
 
     def _acquisitions(self) -> Iterator[Acquisitions]:
         count = 1
         while self.readouts_read < self.readouts:
             rows = self._rows[self.readouts_read : self.readouts_read + count]
-            headers = _by_name(rows["head"], ACQUISITION_HEADER)
+            headers = by_name(rows["head"], ACQUISITION_HEADER)
             if self._cut and not (headers["number_of_samples"].all() and rows["data"][0][-2:].any()):
                 raise ValueError("the rest is missing")
             for run in runs(*(headers[name] for name in BLOCK_FIELDS)):
@@ -96,33 +96,33 @@ class Hdf5Reader:
         dataset = self._group.get("waveforms", ())
         for start in range(0, len(dataset), _MOST_ROWS):
             rows = dataset[start : start + _MOST_ROWS]
-            headers = _by_name(rows["head"], WAVEFORM_HEADER)
+            headers = by_name(rows["head"], WAVEFORM_HEADER)
             for index, values in enumerate(rows["data"]):
                 header = headers[index, ...]
                 yield Waveform(values.reshape(int(header["channels"]), int(header["number_of_samples"])), header)
 
     def _images(self) -> Iterator[Image]:
-        for series in _image_series(self._group):
-            headers = _by_name(series["header"][()], IMAGE_HEADER)
+        for series in image_series(self._group):
+            headers = by_name(series["header"][()], IMAGE_HEADER)
             pixels, attributes = series["data"], series.get("attributes")
             for index in range(len(headers)):
                 data = pixels[index]
                 if data.dtype.names:
                     data = data["real"] + 1j * data["imag"]
-                meta = {} if attributes is None else read_meta(_bytes(attributes[index]))
+                meta = {} if attributes is None else read_meta(text_of(attributes[index]))
                 yield Image(data, headers[index, ...], meta)
 
 
-def _bytes(text: Any) -> bytes:
+def text_of(text: Any) -> bytes:
     return text.encode() if isinstance(text, str) else bytes(text)
 
 
-def _by_name(records: Array, dtype: np.dtype[np.void]) -> Array:
+def by_name(records: Array, dtype: np.dtype[np.void]) -> Array:
     if records.dtype == dtype:
         return records.copy()
     copied = np.zeros(records.shape, dtype)
     for name in set(dtype.names or ()) & set(records.dtype.names or ()):
-        copied[name] = _by_name(records[name], dtype[name]) if dtype[name].names else records[name]
+        copied[name] = by_name(records[name], dtype[name]) if dtype[name].names else records[name]
     return copied
 
 
@@ -131,19 +131,19 @@ def _holds_readouts(group: h5py.Group) -> bool:
     return isinstance(data, h5py.Dataset) and data.ndim == 1 and {"head", "data"} <= set(data.dtype.names or ())
 
 
-def _image_series(group: h5py.Group) -> list[h5py.Group]:
+def image_series(group: h5py.Group) -> list[h5py.Group]:
     members = (group.get(name) for name in sorted(group, key=lambda name: (len(name), name)))
     return [item for item in members if isinstance(item, h5py.Group) and "header" in item and "data" in item]
 
 
-def _find_group(file: h5py.File, name: str, wanted: str | None) -> h5py.Group:
+def find_group(file: h5py.File, name: str, wanted: str | None) -> h5py.Group:
     groups = {key: item for key in file if isinstance(item := file.get(key), h5py.Group)}
     if wanted is not None:
         if not isinstance(file.get(wanted), h5py.Group):
             raise DataError(f"{name} has no group '{wanted}'; it has: {', '.join(groups) or 'none'}")
         return file[wanted]
     raw = [key for key, group in groups.items() if _holds_readouts(group)]
-    found = raw or [key for key, group in groups.items() if "xml" in group or _image_series(group)]
+    found = raw or [key for key, group in groups.items() if "xml" in group or image_series(group)]
     if "dataset" in found or len(found) == 1:
         return groups["dataset" if "dataset" in found else found[0]]
     if found:

@@ -26,16 +26,25 @@ _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 def read_header(raw: bytes) -> tuple[Any, str | None]:
     """The `ismrmrdHeader`, and one warning that lists what had to be repaired."""
+    header, repairs = repaired_header(raw)
+    if len(repairs) > _REPAIRS_SHOWN:
+        repairs[_REPAIRS_SHOWN:] = [f"and {len(repairs) - _REPAIRS_SHOWN} more"]
+    return header, "header repaired: " + "; ".join(repairs) if repairs else None
+
+
+def repaired_header(raw: bytes) -> tuple[Any, list[str]]:
+    header, repairs = header_as_written(raw)
+    # Changed values come first: they, not the missing elements, bear on the image.
+    return header, list(dict.fromkeys([*repair_values(header), *repairs]))
+
+
+def header_as_written(raw: bytes) -> tuple[Any, list[str]]:
+    """With implausible values left as they are."""
     repairs: list[str] = []
     root = parse_xml(raw, "the XML header", repairs)
     if tag_of(root) != "ismrmrdHeader":
         raise DataError(f"the XML header starts with <{tag_of(root)}>, not <ismrmrdHeader>")
-    header = _read_element(ismrmrd.xsd.ismrmrdHeader, root, "", repairs)
-    # Changed values come first: they, not the missing elements, bear on the image.
-    repairs = list(dict.fromkeys([*repair_values(header), *repairs]))
-    if len(repairs) > _REPAIRS_SHOWN:
-        repairs[_REPAIRS_SHOWN:] = [f"and {len(repairs) - _REPAIRS_SHOWN} more"]
-    return header, "header repaired: " + "; ".join(repairs) if repairs else None
+    return _read_element(ismrmrd.xsd.ismrmrdHeader, root, "", repairs), repairs
 
 
 def write_header(header: Any) -> bytes:
@@ -148,9 +157,15 @@ def read_value(kind: Any, field: Field[Any], text: str) -> Any:
     if kind is float:
         return number
     whole = int(text) if text.lstrip("+-").isdigit() else round(number)
-    if whole not in (range(2**16) if field.name in _UNSIGNED_SHORT else range(-(2**63), 2**63)):
+    if whole not in integer_range(field.name):
         raise ValueError(text)
     return whole
+
+
+def integer_range(element: str) -> range:
+    """The dataclasses do not say which of the schema's integers an element is."""
+    unsigned = {"multiband_factor": range(2**32), "calibration_encoding": range(2**64)}
+    return range(2**16) if element in _UNSIGNED_SHORT else unsigned.get(element, range(-(2**63), 2**63))
 
 
 def _read_date_or_time(kind: Any, text: str) -> Any:

@@ -7,6 +7,8 @@ from mrdnode.core.errors import DataError
 from mrdnode.core.messages import MetaValue
 from mrdnode.formats.header import parse_xml
 
+UNPARSED = "UnparsedAttributes"
+
 
 def write_meta(meta: Mapping[str, MetaValue]) -> bytes:
     root = ET.Element("ismrmrdMeta")
@@ -25,7 +27,9 @@ def read_meta(raw: bytes) -> dict[str, MetaValue]:
     try:
         root = parse_xml(raw, "the meta attributes", [])
     except DataError:
-        return {"UnparsedAttributes": ascii(raw)[2:-1]}
+        root = None
+    if root is None or root.tag != "ismrmrdMeta":
+        return {UNPARSED: ascii(raw)[2:-1]}
     found: dict[str, list[str]] = {}
     for entry in root.iterfind("meta"):
         found.setdefault(entry.findtext("name", ""), []).extend(value.text or "" for value in entry.iterfind("value"))

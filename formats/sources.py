@@ -193,7 +193,8 @@ class _Unzipped(io.RawIOBase):
             raise DataError(f"{self._name} is a damaged gzip file: {error}") from error
 
 
-def _sniffed_stream(raw: Any, name: str, size: int | None) -> Source:
+def stream_bytes(raw: Any, name: str) -> io.RawIOBase:
+    """The bytes of what starts like a message stream, unzipped if need be."""
     stream = _Rejoined(raw)
     if zipped := stream.start.startswith(_GZIP):
         stream = _Rejoined(_Unzipped(stream, name))
@@ -204,11 +205,16 @@ def _sniffed_stream(raw: Any, name: str, size: int | None) -> Source:
             raise DataError(f"{name} {problem}")
     if int.from_bytes(stream.start[:2], "little") not in list(Id):
         raise DataError(f"{name} is neither an ISMRMRD HDF5 file, an MRD message stream nor a Siemens .dat file")
+    return stream
+
+
+def _sniffed_stream(raw: Any, name: str, size: int | None) -> Source:
+    stream = stream_bytes(raw, name)
 
     def messages() -> Iterator[Message]:
         yield from Decoder(stream.readinto, name)
-        if zipped:
-            stream.read(2**16)  # The checksum comes after the close.
+        if size is not None:
+            stream.read(2**16)  # A gzip file's checksum comes after the close.
 
     source = stream_source(messages(), name)
     source.live = size is None

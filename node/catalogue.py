@@ -15,6 +15,9 @@ from mrdnode.core.gadget import Gadget, name_of
 from mrdnode.gadgets import MODULES
 
 ENTRY_POINT_GROUP = "mrdnode.gadgets"
+STOCK = {name: f"mrdnode.gadgets.{module}" for name, module in MODULES.items()} | {
+    "validate": "mrdnode.conformance.gadget"
+}
 
 
 class Catalogue(Mapping[str, type[Gadget]]):
@@ -25,7 +28,7 @@ class Catalogue(Mapping[str, type[Gadget]]):
                 raise ChainError(f"the gadget folder {folder} does not exist")
             for file in sorted(folder.glob("[!_.]*.py")):
                 for name, gadget in _gadgets_in(_import_file(file)).items():
-                    if name in MODULES or name in self._own:
+                    if name in STOCK or name in self._own:
                         raise ChainError(f"{file}: there is already a gadget '{name}'; rename the class")
                     self._own[name] = gadget
 
@@ -34,8 +37,8 @@ class Catalogue(Mapping[str, type[Gadget]]):
         return {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
 
     def __getitem__(self, name: str) -> type[Gadget]:
-        if name in MODULES:
-            return _gadgets_in(importlib.import_module(f"mrdnode.gadgets.{MODULES[name]}"))[name]
+        if name in STOCK:
+            return _gadgets_in(importlib.import_module(STOCK[name]))[name]
         if name in self._own:
             return self._own[name]
         entry = self._installed[name]
@@ -48,7 +51,7 @@ class Catalogue(Mapping[str, type[Gadget]]):
         return gadget
 
     def __iter__(self) -> Iterator[str]:
-        return iter({**MODULES, **self._own, **self._installed})
+        return iter({**STOCK, **self._own, **self._installed})
 
     def __len__(self) -> int:
         return sum(1 for _ in self)

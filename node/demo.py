@@ -9,9 +9,9 @@ from mrdnode.core import Image, Text
 from mrdnode.formats.pictures import magnitudes, save_animation, side_by_side, to_grey
 from mrdnode.formats.series import in_playing_order
 from mrdnode.formats.sinks import whole_file
+from mrdnode.formats.sockets import Address
 from mrdnode.formats.sources import open_source
 from mrdnode.node import jobs
-from mrdnode.node.client import Address
 from mrdnode.node.emulation import Destinations, emulate
 from mrdnode.node.report.page import write_report
 from mrdnode.node.score import score

@@ -12,10 +12,10 @@ from mrdnode.emulator.scan import EmulatedScan
 from mrdnode.emulator.sequences.pulseq import save_sequence
 from mrdnode.formats.header import write_header
 from mrdnode.formats.sinks import format_of, open_sink, whole_file
+from mrdnode.formats.sockets import Address
 from mrdnode.formats.sources import Source
 from mrdnode.formats.wire import HeaderXml
 from mrdnode.node import jobs
-from mrdnode.node.client import Address
 from mrdnode.node.terminal import progress, say
 
 

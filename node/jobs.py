@@ -8,15 +8,19 @@ from importlib.metadata import version
 from pathlib import Path
 from ssl import SSLContext
 
+from mrdnode.conformance.files import check_file
+from mrdnode.conformance.findings import Findings
+from mrdnode.conformance.repair import Repair
 from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text, Waveform
 from mrdnode.core.chain import CHAINS
 from mrdnode.core.documents import decode
 from mrdnode.formats import wire
 from mrdnode.formats.header import read_header, write_header
 from mrdnode.formats.header_edits import anonymous, anonymous_image, with_provenance
-from mrdnode.formats.sinks import Write, open_sink
+from mrdnode.formats.sinks import Write, format_of, open_sink
+from mrdnode.formats.sockets import Address
 from mrdnode.formats.sources import Source
-from mrdnode.node.client import Address, exchange
+from mrdnode.node.client import exchange
 from mrdnode.node.pipeline import Pipeline
 from mrdnode.node.terminal import say
 
@@ -70,6 +74,22 @@ def convert(source: Source, output: Output, anonymize: bool) -> None:
         say(remark)
     for things, count in counts.items():
         output.report(count, things)
+
+
+def repair(source: Source, output: Output, anonymize: bool) -> None:
+    mends = Repair()
+    source.xml, source.messages = source.xml and mends.header(source.xml), mends.messages(source.messages)
+    convert(source, output, anonymize)
+    before, after = Findings(), Findings()
+    for name, findings in ((source.name, before), (output.target, after)):
+        if Path(name).is_file() and format_of(output.target, output.format) in ("h5", "stream"):
+            with suppress(MrdnodeError):
+                check_file(name, findings)
+    mends.changes.update({"records were packed" for each in before.of("warning") if each.rule.id == "file.padding"})
+    for change, count in mends.changes.items():
+        say(Text(f"changed: {change}" + f" ({count} times)" * (count > 1)))
+    for finding in after.of("error", "warning"):
+        say(Text(f"left as it was, as the mend is not clear: {finding}", "warning"))
 
 
 def send(

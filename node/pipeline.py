@@ -145,7 +145,7 @@ class Pipeline:
         def results() -> Generator[Image | Text, None, None]:
             yield from remarks
             if chain:
-                yield from run_chain(chain, header, preview, live=source.live, monitor=monitor)
+                yield from run_chain(chain, header, preview, live=source.live, xml=source.xml or b"", monitor=monitor)
             else:
                 count = sum(len(item) for item in preview if isinstance(item, Acquisitions))
                 yield Text(f"the config makes no images; {count} readouts were read")

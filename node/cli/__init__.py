@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mrdnode.node.cli import files, looking, network
+from mrdnode.node.cli import checking, files, looking, network
 
 app = typer.Typer(
     help="An MRI reconstruction node that speaks ISMRMRD. Add --debug to any command for tracebacks.",
@@ -18,7 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _command in (network.demo, files.recon, files.convert, network.serve, network.send, network.scan):
+for _command in (network.demo, files.recon, files.convert, network.serve, network.send, network.scan, checking.check):
     app.command()(_command)
 for _look in (looking.info, looking.report, looking.score, looking.chains, looking.gadgets, looking.protocols):
     app.command()(_look)

@@ -71,6 +71,7 @@ def convert(
     source: Input,
     output: Out,
     anonymize: Annotated[bool, typer.Option("--anonymize", help="Strip patient and site details.")] = False,
+    repair: Annotated[bool, typer.Option("--repair", help="Mend what breaks the standard, and list it.")] = False,
     chosen_format: Format = None,
     group: Group = None,
     partial: Partial = False,
@@ -92,4 +93,4 @@ def convert(
     destination = jobs.Output(output, chosen_format, force)
     destination.refuse_to_replace(source, *inputs.files)
     with inputs.open(source) as opened, progress("Converting", opened.fraction_read):
-        jobs.convert(opened, destination, anonymize)
+        (jobs.repair if repair else jobs.convert)(opened, destination, anonymize)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from mrdnode.node.client import Address
+    from mrdnode.formats.sockets import Address
 
 Input = Annotated[
     str, typer.Argument(metavar="IN", help="An ISMRMRD file or stream, or a Siemens .dat; - is standard input.")
@@ -47,7 +47,7 @@ def parsed_settings(entries: list[str] | None) -> dict[str, Any]:
 
 
 def parsed_address(text: str, flag: str = "--to") -> "Address":
-    from mrdnode.node.client import Address
+    from mrdnode.formats.sockets import Address
 
     try:
         return Address.parse(text)

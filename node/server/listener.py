@@ -15,12 +15,12 @@ from typing import Any, Self
 from mrdnode.core import MrdnodeError, Text
 from mrdnode.core.errors import describe
 from mrdnode.formats import wire
+from mrdnode.formats.sockets import Duplex
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.server.health import Tally, health_handler
 from mrdnode.node.server.pool import Pool
 from mrdnode.node.server.session import Outcome, Session
 from mrdnode.node.server.settings import NodeSettings
-from mrdnode.node.sockets import Duplex
 
 _log = logging.getLogger("mrdnode")
 _HANDSHAKE_S = 10.0

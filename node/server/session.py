@@ -11,6 +11,7 @@ from mrdnode.core import Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
 from mrdnode.formats import wire
 from mrdnode.formats.header import read_header
+from mrdnode.formats.sockets import Duplex
 from mrdnode.node.server.link import Done, EndOfInput, Job, Pulse
 from mrdnode.node.server.noise_store import NoiseStore
 from mrdnode.node.server.opening import check_size, read_opening
@@ -18,7 +19,6 @@ from mrdnode.node.server.pool import Pool, Worker
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.node.server.spool import Spool
 from mrdnode.node.server.watchdog import Watchdog
-from mrdnode.node.sockets import Duplex
 
 _BUFFER_BYTES = 2**20
 _GRACE_S, _DRAIN_QUIET_S = 1.0, 5.0

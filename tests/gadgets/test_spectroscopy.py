@@ -174,6 +174,11 @@ def test_a_real_fid(press):
     assert ppm[real.argmax()] == pytest.approx(2.01, abs=0.02)
 
 
+def test_a_single_voxels_images_conform(press, tmp_path):
+    mrdnode("recon", press.save(tmp_path / "raw"), "-o", tmp_path / "out.h5", "-c", "single-voxel")
+    assert "0 errors, 0 warnings" in mrdnode("check", tmp_path / "out.h5", "--strict").out
+
+
 def test_nifti_mrs_loads_in_its_own_package_and_the_picture_is_drawn(press, tmp_path):
     for number, scan in enumerate((press, stepped())):
         mrdnode("recon", scan.save(tmp_path / "raw"), "-o", tmp_path / f"{number}.nii.gz")

@@ -1,0 +1,1 @@
+"""Checks files, clients and servers against the ISMRMRD standard."""
