@@ -73,6 +73,39 @@ def main() -> None:
         target(f"{direction}: FINUFFT's best time over ours", fastest_s / ours[column], at_least=2)
 
 
+def against_finufft(title: str, k: Array, shape: tuple[int, ...], coils: int, least: float) -> None:
+    heading(f"Gridding, {title}: FINUFFT's best time over ours")
+    data = np.random.default_rng(0).standard_normal((len(k), coils, 2 * k.shape[1]), np.float32).view(np.complex64)
+    nufft, by_coil = Nufft(k, shape), np.ascontiguousarray(data.swapaxes(0, 1)).reshape(coils, -1)
+    images = nufft.adjoint(data)
+    for kind, ours, given in ((1, partial(nufft.adjoint, data), by_coil), (2, partial(nufft.forward, images), images)):
+        times_s = []
+        for oversampling in (1.25, 2.0):
+            options: dict[str, Any] = {
+                "eps": 1e-3,
+                "dtype": "complex64",
+                "upsampfac": oversampling,
+                "nthreads": THREADS,
+            }
+            plan = finufft.Plan(kind, shape, coils, isign=3 - 2 * kind, **options)
+            plan.setpts(*np.ascontiguousarray(2 * np.pi * k.reshape(-1, len(shape)).T[::-1]))
+            times_s.append(seconds(partial(plan.execute, given), 5))
+        ours_s = seconds(ours, 9)
+        target(f"{'adjoint' if kind == 1 else 'forward'}, {ours_s * 1e3:.1f} ms", min(times_s) / ours_s, at_least=least)
+
+
+def others() -> None:
+    angles = np.pi * np.arange(VIEWS) / VIEWS
+    flat = np.fft.fftshift(np.fft.fftfreq(SAMPLES))[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)[:, None]
+    against_finufft("the same with 32 coils", flat.astype(np.float32), (SIZE, SIZE), 32, 3)
+    against_finufft("the same with one coil", flat.astype(np.float32), (SIZE, SIZE), 1, 1)
+    rays = np.random.default_rng(0).normal(size=(6000, 1, 3))
+    solid = np.fft.fftshift(np.fft.fftfreq(192))[:, None] * rays / np.linalg.norm(rays, axis=2, keepdims=True)
+    for coils in (8, 1):
+        against_finufft(f"6000 spokes to 96³, coils: {coils}", solid.astype(np.float32), (96, 96, 96), coils, 1)
+
+
 if __name__ == "__main__":
     main()
+    others()
     finish()

@@ -1,7 +1,8 @@
 """Chains: read from YAML, overridden, and checked before any data flow."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,7 +18,15 @@ Catalogue = Mapping[str, type[Gadget]]
 
 CHAINS = Shelf("chain", "mrdnode.chains")
 _MOST_STEPS = 100
+_GROUPS = {"per_slice": "slice", "per_phase": "phase"}
 BRANCHES = ("cartesian", "other")  # An include may name a chain for each of these kinds of scan.
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Steps that run once for each value of a counter."""
+
+    counter: str
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,7 @@ class Step:
     gadget: Gadget
     where: str
     gadget_name: str
+    group: Group | None = None
 
     def as_written(self) -> str | dict[str, Any]:
         """The step as an entry of a chain file, with every parameter."""
@@ -41,7 +51,11 @@ class Chain:
 
     def as_yaml(self) -> str:
         """With its includes and defaults written out."""
-        return as_yaml({"description": self.description, "steps": [step.as_written() for step in self.steps]})
+        entries: list[Any] = []
+        for group, steps in groupby(self.steps, lambda step: step.group):
+            written = [step.as_written() for step in steps]
+            entries += [{f"per_{group.counter}": written}] if group else written
+        return as_yaml({"description": self.description, "steps": entries})
 
 
 class ChainFile(Settings):
@@ -60,6 +74,7 @@ class _Draft:
     where: str
     values: dict[str, Any] = field(default_factory=dict)
     origins: dict[str | int, str] = field(default_factory=dict)
+    group: Group | None = None
 
     def assign(self, key: str, value: Any, where: str, folder: Path | None) -> None:
         """A path counts from `folder`. A chain without a folder came from a client, and may name no file."""
@@ -74,7 +89,8 @@ class _Draft:
         def where(location: Location) -> str:
             return self.origins.get(location[0], self.where) if location else self.where
 
-        return Step(self.name, validate(self.gadget, self.values, where, (self.name,)), self.where, self.gadget_name)
+        gadget = validate(self.gadget, self.values, where, (self.name,))
+        return Step(self.name, gadget, self.where, self.gadget_name, self.group)
 
 
 def _holds_path(annotation: Any) -> bool:
@@ -112,8 +128,7 @@ def _drafts(
 ) -> list[_Draft]:
     file = validate(ChainFile, {} if document.value is None else document.value, document.where)
     drafts: list[_Draft] = []
-    for index, entry in enumerate(file.steps):
-        at: Location = ("steps", index)
+    for at, entry, group in _entries(file.steps, document):
         if not (isinstance(entry, str) or (isinstance(entry, dict) and len(entry) == 1)):
             raise document.error(at, "a step is '- gadget' or '- gadget: {key: value}'; check the indentation")
         name, values = (entry, None) if isinstance(entry, str) else next(iter(entry.items()))
@@ -121,19 +136,32 @@ def _drafts(
             if isinstance(values, dict) and set(values) != set(BRANCHES):
                 raise document.error(at, "include a chain, or one for each kind of scan: {cartesian: A, other: B}")
             included = str(values[branch] if isinstance(values, dict) else values)
-            drafts += _included(included, document, at, catalogue, folder, trail, branch)
+            inner = _included(included, document, at, catalogue, folder, trail, branch)
+            drafts += [replace(draft, group=group or draft.group) for draft in inner]
             continue
         if name not in catalogue:
-            raise document.error(at, unknown("gadget", name, [*catalogue, "include"]))
+            raise document.error(at, unknown("gadget", name, [*catalogue, "include", *_GROUPS]))
         if not isinstance(values, dict | None):
             raise document.error(at, f"{name}: parameters are 'key: value' pairs, not {values!r}")
         values = dict(values or {})
-        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at)))
+        drafts.append(_Draft(str(values.pop("as", name)), catalogue[name], name, document.where(at), group=group))
         for key, value in values.items():
             drafts[-1].assign(key, value, document.where((*at, name, key)), folder)
     for key, value in file.set.items():
         _override(drafts, key, value, document.where(("set", key)), folder)
     return drafts
+
+
+def _entries(steps: Sequence[Any], document: Document) -> Iterator[tuple[Location, Any, Group | None]]:
+    for index, entry in enumerate(steps):
+        name, inner = next(iter(entry.items())) if isinstance(entry, dict) and len(entry) == 1 else (None, None)
+        if name not in _GROUPS:
+            yield ("steps", index), entry, None
+        elif isinstance(inner, list) and inner:
+            group = Group(_GROUPS[name])
+            yield from ((("steps", index, name, place), each, group) for place, each in enumerate(inner))
+        else:
+            raise document.error(("steps", index), f"{name} takes a list of steps")
 
 
 def _included(

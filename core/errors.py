@@ -50,3 +50,13 @@ def extra(module: str, name: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise MrdnodeError(f"this needs {module}; install it with: pip install 'mrdnode[{name}]'") from error
+
+
+def blamed(step: str, error: BaseException, place: str) -> MrdnodeError:
+    """The error with the name of the gadget, unless it has one."""
+    if isinstance(error, MrdnodeError) and str(error).startswith("gadget '"):
+        return error
+    readout = error.readout if isinstance(error, DataError) else None
+    place = place if readout is None else f"readout {readout}"
+    text = f"gadget '{step}'{f' at {place}' if place else ''}: {describe(error)}"
+    return DataError(text, readout) if isinstance(error, DataError) else MrdnodeError(text)

@@ -5,18 +5,20 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
-from mrdnode.core.chain import Chain, Step
+from mrdnode.core.chain import Chain
 from mrdnode.core.channel import Aborted, Channel
-from mrdnode.core.errors import DataError, MrdnodeError, describe
-from mrdnode.core.gadget import signature_of
+from mrdnode.core.errors import DataError, MrdnodeError, blamed
+from mrdnode.core.farming import Farm, farmed, in_turn
+from mrdnode.core.gadget import MessageTypes, signature_of
 from mrdnode.core.messages import Acquisitions, GivenImage, Image, Message, Text, Waveform
 from mrdnode.core.outlet import Outlet
 from mrdnode.core.scan import Scan
 from mrdnode.core.standard import Flag
 
-QUEUE_BYTES = 32 * 2**20
+QUEUE_BYTES = 4 * 2**20
 THREAD_NAME = "mrdnode-step"
 _WIND_DOWN_S = 1.0
 
@@ -40,9 +42,10 @@ def run_chain(
     live: bool = True,
     xml: bytes = b"",
     monitor: Monitor | None = None,
+    farm: Farm = in_turn,
 ) -> Generator[Image | Text, None, None]:
     """Yield images and notes as they are made. Closing the generator gives the scan up."""
-    run = _Run(chain, header, queue_bytes, monitor or Monitor())
+    run = _Run(chain, header, queue_bytes, monitor or Monitor(), farm)
     run.scan.live, run.scan.xml = live, xml
     outlet = Outlet(chain, header)
     try:
@@ -69,24 +72,43 @@ def _without_images(run: "_Run", chain: Chain) -> Text:
     return Text("the scan holds only noise, so there is no image")
 
 
+class _Stage(NamedTuple):
+    """What has a thread of its own: a step, or a group of them."""
+
+    name: str
+    takes: MessageTypes
+    makes: MessageTypes
+    process: Callable[[Iterator[Any], Scan], Iterator[Message]]
+
+
+def _stages(chain: Chain, farm: Farm) -> Iterator[_Stage]:
+    for group, members in groupby(chain.steps, lambda step: step.group):
+        steps = list(members)
+        if group:
+            takes = tuple(kind for step in steps for kind in signature_of(type(step.gadget))[0])
+            yield _Stage(f"per_{group.counter}", takes, (Message,), partial(farmed, steps, group.counter, farm))
+        else:
+            yield from (_Stage(step.name, *signature_of(type(step.gadget)), step.gadget.process) for step in steps)
+
+
 class _Run:
-    def __init__(self, chain: Chain, header: Any, queue_bytes: int, monitor: Monitor) -> None:
+    def __init__(self, chain: Chain, header: Any, queue_bytes: int, monitor: Monitor, farm: Farm) -> None:
         self.monitor, monitor.chain = monitor, chain.name
-        self.steps = chain.steps
+        self._chain, self.steps = chain, list(_stages(chain, farm))
         self.channels = [Channel(queue_bytes) for _ in range(len(self.steps) + 1)]
         self.scan = Scan(header, lambda level, text: self.channels[-1].put(Text(text, level)))
         self.failure: Exception | None = None
         self.readouts = self.noise_readouts = self.input_images = 0
-        self._takes = [*(signature_of(type(step.gadget))[0] for step in self.steps), (Image, Text)]
+        self._takes = [*(step.takes for step in self.steps), (Image, Text)]
         self._threads: list[threading.Thread] = []
         self._lock = threading.Lock()
 
     def start(self, messages: Iterable[Message]) -> None:
-        for step in self.steps:
+        for step in self._chain.steps:
             try:
                 step.gadget.check(self.scan)
             except Exception as error:
-                raise _blamed(step, error, "") from error
+                raise blamed(step.name, error, "") from error
         work = [partial(self._feed, messages), *(partial(self._step, index) for index in range(len(self.steps)))]
         for index, task in enumerate(work):
             self._threads.append(
@@ -129,7 +151,6 @@ class _Run:
 
     def _step(self, index: int) -> None:
         step = self.steps[index]
-        makes = signature_of(type(step.gadget))[1]
         current: Message | None = None
 
         def inputs() -> Iterator[Message]:
@@ -145,15 +166,15 @@ class _Run:
 
         watch = _Watch(self.monitor, step.name)
         try:
-            for message in step.gadget.process(inputs(), self.scan):
-                if not isinstance(message, makes):
+            for message in step.process(inputs(), self.scan):
+                if not isinstance(message, step.makes):
                     raise MrdnodeError(f"it yielded {type(message).__name__}, which process() does not declare")
                 watch.pause()
                 self._send(message, index + 1)
                 watch.resume()
             watch.pause()
         except (Exception, SystemExit) as error:
-            raise _blamed(step, error, "" if current is None else current.place) from error
+            raise blamed(step.name, error, "" if current is None else current.place) from error
         for _ in self.channels[index]:  # A gadget that returned early must not block those before it.
             pass
 
@@ -180,10 +201,3 @@ class _Watch:
     def pause(self) -> None:
         self._monitor.working.discard(self._name)
         self._monitor.busy_s[self._name] += time.perf_counter() - self._since_s
-
-
-def _blamed(step: Step, error: BaseException, place: str) -> MrdnodeError:
-    readout = error.readout if isinstance(error, DataError) else None
-    place = place if readout is None else f"readout {readout}"
-    text = f"gadget '{step.name}'{f' at {place}' if place else ''}: {describe(error)}"
-    return DataError(text, readout) if isinstance(error, DataError) else MrdnodeError(text)

@@ -31,7 +31,7 @@ def run_demo(folder: Path) -> None:
         Server(NodeSettings(port=0, workers=1, noise_folder=Path(scratch))) as server,
     ):
         address = Address("127.0.0.1", server.port)
-        say(Text(f"a node is listening on {address}; its first scan after installing compiles the kernels"))
+        say(Text(f"a node is listening on {address}"))
         emulate(_PROTOCOL, {}, Destinations(raw, address, "gated-hypr", hypr, truth, force=True), bar=True)
         with open_source(raw) as source, progress("Gridding", source.fraction_read, always=True):
             jobs.send(source, address, "gridding", jobs.Output(gridding, force=True), _TIMEOUT_S)

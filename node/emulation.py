@@ -17,6 +17,7 @@ from mrdnode.formats.sources import Source
 from mrdnode.formats.wire import HeaderXml
 from mrdnode.node import jobs
 from mrdnode.node.terminal import progress, say
+from mrdnode.toolbox.threads import announce_compiling
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ def emulate(
     realtime: bool = False,
     bar: bool = False,
 ) -> None:
+    announce_compiling()
     name = Path(protocol).stem
     loaded = load_protocol(protocol, settings)
     _check_distinct(protocol, to)

@@ -14,6 +14,7 @@ from mrdnode.conformance.repair import Repair
 from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text, Waveform
 from mrdnode.core.chain import CHAINS
 from mrdnode.core.documents import decode
+from mrdnode.core.farming import Farm, in_turn
 from mrdnode.formats import wire
 from mrdnode.formats.header import read_header, write_header
 from mrdnode.formats.header_edits import anonymous, anonymous_image, with_provenance
@@ -43,10 +44,15 @@ class Output:
 
 
 def replay(
-    source: Source, pipeline: Pipeline, output: Output, flags: str = "", tell: Callable[[Text], None] = say
+    source: Source,
+    pipeline: Pipeline,
+    output: Output,
+    flags: str = "",
+    tell: Callable[[Text], None] = say,
+    farm: Farm = in_turn,
 ) -> int:
     """`flags` are those that the input was read with, for the record."""
-    header, results, chain = pipeline.start(source)
+    header, results, chain = pipeline.start(source, farm=farm)
     recipe = f"# read with {' '.join(flags.split())}\n" * bool(flags) + (chain.as_yaml() if chain else "")
     with open_sink(output.target, output.format, force=output.force) as write:
         write(wire.HeaderXml(write_header(with_provenance(header, recipe, version("mrdnode")))))

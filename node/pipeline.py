@@ -10,6 +10,7 @@ from mrdnode.core import Acquisitions, ChainError, Image, Scan, Text
 from mrdnode.core.chain import BRANCHES, CHAINS, Chain, load_chain, step_names
 from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
+from mrdnode.core.farming import Farm, in_turn
 from mrdnode.core.runner import Monitor, run_chain
 from mrdnode.formats.sources import Source
 from mrdnode.formats.wire import ConfigText
@@ -122,6 +123,10 @@ class Pipeline:
     def automatic(self) -> bool:
         return not set(self.chains) <= set(BRANCHES)
 
+    @property
+    def has_groups(self) -> bool:
+        return any(step.group for chain in self.chains.values() for step in chain.steps)
+
     def _chosen(self, scan: Scan, preview: Preview) -> Chain:
         if len(self.chains) == 1 or not (choice := (choose_chain if self.automatic else choose_branch)(scan, preview)):
             return next(iter(self.chains.values()))
@@ -133,7 +138,7 @@ class Pipeline:
                 raise ChainError(f"--set {key}: {chosen}, which has no step '{_step(key)}'")
         return chain
 
-    def start(self, source: Source, monitor: Monitor | None = None) -> Run:
+    def start(self, source: Source, monitor: Monitor | None = None, farm: Farm = in_turn) -> Run:
         (header, warning), preview = source.header(), Preview(source.messages)
         remarks = [Text(warning, "warning")] if warning else []
         chain = (
@@ -145,7 +150,9 @@ class Pipeline:
         def results() -> Generator[Image | Text, None, None]:
             yield from remarks
             if chain:
-                yield from run_chain(chain, header, preview, live=source.live, xml=source.xml or b"", monitor=monitor)
+                yield from run_chain(
+                    chain, header, preview, live=source.live, xml=source.xml or b"", monitor=monitor, farm=farm
+                )
             else:
                 count = sum(len(item) for item in preview if isinstance(item, Acquisitions))
                 yield Text(f"the config makes no images; {count} readouts were read")

@@ -133,10 +133,12 @@ class Nufft:
 
     def _spread(self, band: Array, row: int, data: Array, weights: Array) -> None:
         members = self._touching(row)
-        kernels.spread(band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights)
+        kernels.spread(
+            band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights, _known(data)
+        )
 
     def _interpolate(self, band: Array, row: int, data: Array) -> None:
-        kernels.interpolate(band, row, self._touching(row), self._first, self._fraction, _table(), data)
+        kernels.interpolate(band, row, self._touching(row), self._first, self._fraction, _table(), data, _known(data))
 
     def _corners(self) -> Iterator[tuple[tuple[slice, ...], ...]]:
         """Matching parts of the image and of a transformed band, whose centre is at index 0."""
@@ -145,6 +147,11 @@ class Nufft:
             for size, grid in zip(self._size[1:], self._grid[1:], strict=True)
         ]
         return (tuple(zip(*pairs, strict=True)) for pairs in product(*halves))
+
+
+def _known(data: Array) -> tuple[int, ...]:
+    """One coil is too few to fill the general loops, so it has its own."""
+    return (0,) if data.shape[1] == 1 else ()
 
 
 def _grid_size(pixels: int) -> int:

@@ -4,6 +4,7 @@ Kernels release the GIL and are spread over a shared pool, not over numba's own 
 threading layer aborts when two scans call it at once, and one pool cannot oversubscribe the cores.
 """
 
+import logging
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -22,11 +23,38 @@ def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where there is a place for it."""
     import numba
 
+    announce_compiling()
     options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A helper that becomes part of each kernel that calls it."""
+    import numba
+
+    return cast(Function, numba.njit(inline="always")(function))
+
+
+@cache
+def announce_compiling() -> None:
+    """Say so when numba first compiles anything, which it does only if nothing is cached."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, started: object) -> None:
+            if not self.said:
+                self.said = True
+                logging.getLogger("mrdnode").warning("compiling the kernels; this happens once after installing")
+
+        def on_end(self, ended: object) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
 
 
 def thread_count() -> int:

@@ -1,5 +1,7 @@
 """The commands that turn one file into another."""
 
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -46,24 +48,44 @@ def recon(
     without: Without = None,
     folders: Folders = None,
     force: Force = False,
+    processes: Annotated[
+        int | None,
+        typer.Option("--jobs", min=1, help="Local processes for a folder, or for a chain's per_slice and per_phase."),
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in their place.")] = None,
 ) -> None:
-    """Reconstruct a raw file."""
+    """Reconstruct a raw file, or every one in a folder."""
+    from mrdnode.core.farming import in_turn
+    from mrdnode.formats.sinks import format_of
     from mrdnode.node import jobs
     from mrdnode.node.catalogue import Catalogue
+    from mrdnode.node.cluster import open_cluster
     from mrdnode.node.inputs import Inputs
     from mrdnode.node.pipeline import Pipeline
+    from mrdnode.node.study import Recipe, replay_study
     from mrdnode.node.terminal import progress
 
+    chosen_format = chosen_format or ("h5" if Path(source).is_dir() else None)
     check_format(output, chosen_format)
+    noise, calibration, trajectory = (path and path.absolute() for path in (noise, calibration, trajectory))
     inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), trajectory, only or (), without or ())
     catalogue, changes = Catalogue(folders or ()), parsed_settings(settings)
     pipeline = None if chain is None else Pipeline.named(chain, catalogue, changes, Path())
+    if Path(source).is_dir():
+        plug_ins = [folder.absolute() for folder in folders or ()]
+        recipe = Recipe(chain, changes, inputs, plug_ins, format_of(output, chosen_format), Path.cwd())
+        raise typer.Exit(0 if replay_study(Path(source), Path(output), recipe, force, processes, scheduler) else 1)
     destination = jobs.Output(output, chosen_format, force)
     destination.refuse_to_replace(source, *inputs.files)
-    with inputs.open(source) as opened, progress("Reconstructing", opened.fraction_read):
-        images = jobs.replay(
-            opened, pipeline or Pipeline.asked_for(opened, catalogue, changes), destination, inputs.as_flags
-        )
+    with ExitStack() as stack:
+        opened = stack.enter_context(inputs.open(source))
+        pipeline = pipeline or Pipeline.asked_for(opened, catalogue, changes)
+        shared = pipeline.has_groups and (scheduler or (processes or 1) > 1)
+        if (scheduler or processes) and not pipeline.has_groups:
+            print("the chain has no per_slice or per_phase, so it runs in this process", file=sys.stderr)
+        farm = stack.enter_context(open_cluster(scheduler, processes or 1)).farm() if shared else in_turn
+        stack.enter_context(progress("Reconstructing", opened.fraction_read))
+        images = jobs.replay(opened, pipeline, destination, inputs.as_flags, farm=farm)
     destination.report(images, "image")
 
 

@@ -10,7 +10,7 @@ import socket
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -18,10 +18,12 @@ import numpy as np
 
 from mrdnode.core import Image, Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
+from mrdnode.core.farming import Share, in_turn
 from mrdnode.core.runner import THREAD_NAME, Monitor
 from mrdnode.formats import wire
 from mrdnode.formats.sources import stream_source
 from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.cluster import open_cluster
 from mrdnode.node.noise import NoiseTap
 from mrdnode.node.pipeline import AUTO, Pipeline
 from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
@@ -45,7 +47,7 @@ def work(connection: socket.socket, settings: NodeSettings, busy: Any, debug: bo
         with suppress(EOFError, OSError):
             while True:
                 if isinstance(message := link.receive(), Job):
-                    scans.put(scan := _Scan(message, link))
+                    scans.put(scan := _Scan(message, link, settings))
                 elif isinstance(message, EndOfInput):
                     scan.ended.set()
         os._exit(0)
@@ -72,7 +74,8 @@ def _return_memory() -> None:
 
 
 class _Scan:
-    def __init__(self, job: Job, link: Link) -> None:
+    def __init__(self, job: Job, link: Link, settings: NodeSettings) -> None:
+        self._settings = settings
         self.ended, self._finished = threading.Event(), threading.Event()
         self._job, self._link, self._monitor = job, link, Monitor()
         self._starved, self._images = False, 0
@@ -99,7 +102,7 @@ class _Scan:
         name, tap = "the client's stream", NoiseTap()
         source = stream_source(self._without_queries(wire.Decoder(self._read_into, name)), name)
         source.messages = map(tap.add, source.messages)
-        header, results, _ = Pipeline.asked_for(source, catalogue).start(source, self._monitor)
+        header, results, _ = Pipeline.asked_for(source, catalogue).start(source, self._monitor, self._farm)
         try:
             with closing(results):
                 for result in results:
@@ -111,6 +114,18 @@ class _Scan:
                 store.keep(header, [block for block in own if len(block)])
             except (MrdnodeError, OSError) as error:
                 self._link.send(wire.encode(Text(f"the noise scan could not be kept: {describe(error)}", "warning")))
+
+    def _farm(self, shares: Sequence[Share]) -> Iterator[tuple[list[Message], bool]]:
+        deadline_s = time.monotonic() + self._settings.busy_timeout_s
+
+        def waiting() -> None:
+            self._monitor.moves += time.monotonic() < deadline_s  # To the watchdog, waiting looks like a hang.
+
+        if not self._settings.scheduler:
+            yield from in_turn(shares)
+            return
+        with open_cluster(self._settings.scheduler) as cluster:
+            yield from cluster.farm(waiting)(shares)
 
     def _without_queries(self, messages: wire.Decoder) -> Iterator[Message]:
         for message in messages:
