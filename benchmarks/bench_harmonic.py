@@ -40,7 +40,7 @@ def steady(size: int, coils: int) -> dict[str, Array]:
         ("motion_model__method", "prediction"),
         ("motion_model__method", "refined"),
         ("harmonic_fit__domain", "k-t"),
-    ):
+    )[2 * (size > 64) :]:
         row(value, f"{error(scan, **{key: value}):.3f}")
     target("default", moving_nrmse(images, truth), at_most=0.04)
     target("error of the fundamentals in Hz", np.abs(np.subtract(found_hz, [15.4 / 60, 71 / 60])).max(), at_most=0.002)

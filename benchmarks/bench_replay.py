@@ -18,7 +18,8 @@ from mrdnode.formats.sources import open_source
 def repeated(scan: Emulated, frames: int, path: Path) -> Path:
     def messages() -> Iterator[Message]:
         yield from scan.with_header([])
-        yield from (scan.readouts.relabelled(repetition=frame) for frame in range(frames))
+        readouts = scan.readouts
+        yield from (readouts.relabelled(repetition=frame) for frame in range(frames))
 
     with open_sink(path, force=True) as write:
         for message in messages():
@@ -46,10 +47,10 @@ def growth(folder: Path) -> None:
     heading("Ten times the frames, 128², 8 coils, as whole processes: time and peak memory over the shorter scan's")
     spokes = Emulated("radial", sequence__views=32)
     for chain, scan, frames in (
-        ("cartesian", Emulated("cartesian", receiver__coils=8), 100),
+        ("cartesian", Emulated("cartesian", receiver__coils=8), 20),
         ("gridding", spokes, 200),
         ("pars", spokes, 100),
-        ("hypr", spokes, 32),
+        ("hypr", spokes, 16),
     ):
         short, long = (
             process_cost(

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +25,18 @@ def seconds(work: Callable[[], object], repeats: int = 7) -> float:
         work()
         times_s.append(time.perf_counter() - start_s)
     return min(times_s[1:])
+
+
+def side_by_side(works: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """The best time of each. They take turns, so that a busy spell of the machine falls on all alike."""
+    best_s = [float("inf")] * len(works)
+    for _ in range(rounds):
+        for number, work in enumerate(works):
+            time.sleep(0.01)  # OpenMP's threads spin for a while after their work.
+            start_s = time.perf_counter()
+            work()
+            best_s[number] = min(best_s[number], time.perf_counter() - start_s)
+    return best_s
 
 
 class Cost(NamedTuple):

@@ -6,5 +6,5 @@ steps:
   - compress_coils
   - pars
   - composite: {window: 8}
-  - hypr
+  - hypr: {variant: local, blur_px: 4}
   - mip
