@@ -44,13 +44,14 @@ def reading(folder: Path) -> None:
 
 
 def growth(folder: Path) -> None:
+    """Even the shorter scans must be long enough to fill the queues between gadgets."""
     heading("Ten times the frames, 128², 8 coils, as whole processes: time and peak memory over the shorter scan's")
     spokes = Emulated("radial", sequence__views=32)
     for chain, scan, frames in (
-        ("cartesian", Emulated("cartesian", receiver__coils=8), 20),
+        ("cartesian", Emulated("cartesian", receiver__coils=8), 50),
         ("gridding", spokes, 200),
-        ("pars", spokes, 100),
-        ("hypr", spokes, 16),
+        ("pars", spokes, 200),
+        ("hypr", spokes, 100),
     ):
         short, long = (
             process_cost(

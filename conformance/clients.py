@@ -42,6 +42,11 @@ def _check_connection(connection: socket.socket, schema: Path | None, timeout_s:
     with suppress(OSError):
         for finding in findings.of("error", "warning"):
             connection.sendall(wire.encode(Text(f"{finding.rule.severity} {finding}", "warning")))
+        if scanned:
+            counts = f"{len(findings.of('error'))} errors and {len(findings.of('warning'))} warnings"
+            connection.sendall(
+                wire.encode(Text(f"this is a conformance check, which makes no image; it found {counts}"))
+            )
         connection.sendall(wire.CLOSE)
         connection.shutdown(socket.SHUT_WR)
         connection.settimeout(_DRAIN_S)

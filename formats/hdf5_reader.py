@@ -14,15 +14,24 @@ from mrdnode.formats.meta import read_meta
 from mrdnode.formats.wire import BLOCK_FIELDS
 
 _BLOCK_BYTES = 4 * 2**20
+_CACHE_BYTES = 2**19
 _MOST_ROWS = 1024
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError)
+
+
+def with_small_cache(file: h5py.File) -> h5py.File:
+    """HDF5 caches samples and indices as metadata, and lets that cache grow, though one pass reads nothing twice."""
+    config = file.id.get_mdc_config()
+    config.set_initial_size, config.initial_size, config.min_size, config.max_size = True, *[_CACHE_BYTES] * 3
+    file.id.set_mdc_config(config)
+    return file
 
 
 class Hdf5Reader:
     def __init__(self, file: h5py.File, name: str, group: str | None = None, one_by_one: bool = False) -> None:
         """`one_by_one` is slow, but gets every readout before the place where a file is cut."""
         self._name, self._cut = name, one_by_one
-        self._group = find_group(file, name, group)
+        self._group = find_group(with_small_cache(file), name, group)
         self._rows: Any = self._group["data"] if _holds_readouts(self._group) else ()
         self.readouts = len(self._rows)
         self.readouts_read = 0

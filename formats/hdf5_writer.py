@@ -8,6 +8,7 @@ import numpy as np
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Acquisitions, Image, Message, Waveform
 from mrdnode.core.standard import Array, ismrmrd
+from mrdnode.formats.hdf5_reader import with_small_cache
 from mrdnode.formats.meta import write_meta
 from mrdnode.formats.wire import HeaderXml
 
@@ -19,7 +20,7 @@ class Hdf5Writer:
     """Text has no place in the format, and is left out."""
 
     def __init__(self, path: Path) -> None:
-        self._file = h5py.File(path, "w")
+        self._file = with_small_cache(h5py.File(path, "w"))
         self._group = self._file.create_group("dataset")
         self._datasets: dict[str, h5py.Dataset] = {}
 

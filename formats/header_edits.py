@@ -1,5 +1,6 @@
 """Changes to a header that a user asks for: other values, or no names."""
 
+import re
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +11,9 @@ from mrdnode.core.messages import Image
 from mrdnode.core.standard import ismrmrd
 from mrdnode.formats.header import members_of, parse_xml, read_value, tag_of
 
+_PERSONAL = re.compile(
+    r"(?i:patient|subject|study|birth|date|serial|device|station|accession|operator|mrn|\bid\b|_id)|U?ID|Id\b|Age"
+)
 _KEPT_META = (
     "Window",
     "Image",
@@ -52,13 +56,13 @@ def overridden(xml: bytes, values: Mapping[str, Any]) -> bytes:
             try:
                 read_value(kind, field, str(item))
             except (ValueError, OverflowError):
-                raise ChainError(f"--header {path}: '{item}' is not a valid {kind.__name__}") from None
+                raise ChainError(f"--header {path}: '{item}' is not a valid {kind.__name__}, or out of range") from None
             (ET.SubElement(parent, prefix + name) if isinstance(value, list) else element).text = str(item)
     return bytes(ET.tostring(root, "us-ascii"))
 
 
 def anonymous(header: Any) -> Any:
-    """Only what is known to name no patient, site, device or date is kept."""
+    """Only parts that describe the measurement are kept; of user parameters, numbers whose names seem harmless."""
     xsd, system, user = ismrmrd.xsd, header.acquisitionSystemInformation, header.userParameters
     measurement = header.measurementInformation
     kept = (
@@ -79,8 +83,9 @@ def anonymous(header: Any) -> Any:
     ]
 
     def numbers(parameters: Any) -> Any:
+        lists = {name: getattr(parameters, name) for name in ("userParameterLong", "userParameterDouble")}
         return xsd.userParametersType(
-            userParameterLong=parameters.userParameterLong, userParameterDouble=parameters.userParameterDouble
+            **{name: [each for each in entries if not _PERSONAL.search(each.name)] for name, entries in lists.items()}
         )
 
     return xsd.ismrmrdHeader(

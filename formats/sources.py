@@ -162,6 +162,8 @@ def _hdf5_source(file: h5py.File, name: str, group: str | None, partial: bool) -
         xml = reader.xml
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(f"{name} is a damaged HDF5 file: {error}") from error
+    if partial and file.driver == "fileobj" and not xml:
+        raise DataError(f"{name} is truncated, and its XML header was in the part that is lost")
     return Source(
         name, xml, iter(reader), fraction_read=lambda: reader.readouts_read / max(reader.readouts, 1), live=False
     )

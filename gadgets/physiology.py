@@ -57,9 +57,10 @@ class Recording:
             return gating.unwrapped_ms(self._since_trigger_ms)
         parameters = self._scan.header.sequenceParameters
         tr_ms = parameters.TR[0] if parameters and parameters.TR else 0
-        numbers = self._readouts.numbers - self._readouts.numbers[0]
-        per_tr = np.median(np.diff(numbers)) if len(numbers) > 1 else 1  # Navigators may come in between.
-        return numbers / max(per_tr, 1) * tr_ms if tr_ms > 0 else None
+        if tr_ms <= 0:
+            return None
+        self._scan.note("the readouts have no time stamps, so each imaging readout is taken to last one TR")
+        return np.arange(len(self._readouts)) * tr_ms
 
     def times_of_ms(self, others: Acquisitions) -> Array:
         """Of further readouts: by their own stamps, or else by their place among ours."""

@@ -13,10 +13,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Image, Message, Scan
-from mrdnode.core.errors import describe, unknown
-from mrdnode.core.standard import IMAGE_COUNTERS, Array, bits
+from mrdnode.core.errors import unknown
+from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, bits
 from mrdnode.formats.header_edits import overridden
 from mrdnode.formats.sources import Source, open_source
+from mrdnode.gadgets.routing import IMAGING, kinds_of
 from mrdnode.node.noise import in_coil_order
 
 _SELECTORS = (*IMAGE_COUNTERS, "segment", "encoding", "flag")
@@ -51,7 +52,9 @@ class Inputs:
     @contextmanager
     def open(self, name: str | os.PathLike[str] | BinaryIO) -> Iterator[Source]:
         rules = [
-            (*_rule(text), wanted) for wanted, texts in ((True, self.only), (False, self.without)) for text in texts
+            (*parse_rule(text), wanted)
+            for wanted, texts in ((True, self.only), (False, self.without))
+            for text in texts
         ]
         with open_source(name, self.group, partial=self.partial) as source:
             yield self.applied(source, rules)
@@ -66,11 +69,11 @@ class Inputs:
             source.messages = _selected(source.messages, rules)
         for path, calibrates in ((self.calibration, True), (self.noise, False)):
             if path:
-                source.messages = chain(_borrowed(path, source.header()[0], calibrates), source.messages)
+                source.messages = _preceded(source.messages, _borrowed(path, source.header()[0], calibrates), path)
         return source
 
 
-def _rule(text: str) -> tuple[str, list[int]]:
+def parse_rule(text: str) -> tuple[str, list[int]]:
     name, _, values = text.replace(" ", "").lower().partition("=")
     if name not in _SELECTORS:
         raise ChainError(f"{text}: {unknown('counter', name, _SELECTORS)}")
@@ -111,6 +114,21 @@ def _matches(block: Acquisitions, name: str, numbers: list[int]) -> Array:
     return np.isin(block.headers["encoding_space_ref"] if name == "encoding" else block.idx[name], numbers)
 
 
+def _preceded(messages: Iterator[Message], borrowed: list[Acquisitions], path: Path) -> Iterator[Message]:
+    """The borrowed readouts must fit the scan's first imaging ones."""
+    yield from borrowed
+    for message in messages:
+        if isinstance(message, Acquisitions) and len(own := message[np.isin(kinds_of(message), IMAGING)]):
+            if (coils := own.data.shape[1]) not in (theirs := {block.data.shape[1] for block in borrowed}):
+                raise DataError(f"{path} has {max(theirs)} channels, but the scan has {coils}")
+            apart = max(np.abs(own.headers[name][0] - borrowed[0].headers[name][0]).max() for name in DIRECTIONS)
+            if apart > 0.02 and borrowed[0].flagged(Flag.CALIBRATION)[0]:
+                raise DataError(f"the reference lines in {path} have other direction vectors than the scan")
+            yield from chain([message], messages)
+            return
+        yield message
+
+
 def _borrowed(path: Path, header: Any, calibrates: bool) -> list[Acquisitions]:
     """A file's noise and reference readouts. If it `calibrates` and flags none, all its lines are reference lines."""
     with open_source(path) as source:
@@ -130,6 +148,9 @@ def _borrowed(path: Path, header: Any, calibrates: bool) -> list[Acquisitions]:
     ]
     if not (marked if calibrates else noise or marked):
         raise DataError(f"{path} has no {'reference lines' if calibrates else 'readouts that are flagged as noise'}")
+    ours_mm, theirs_mm = (Scan(each).encoding().encoded.fov_mm[1:] for each in (header, theirs))
+    if (calibrates or not noise) and not np.allclose(ours_mm, theirs_mm, rtol=0.02):
+        raise DataError(f"{path} encodes a field of view of {theirs_mm[::-1]} mm, but the scan {ours_mm[::-1]}")
     blocks = in_coil_order(marked if calibrates else noise or marked, theirs, header)
     return [replace(block, numbers=block.numbers - 2**31) for block in blocks]
 
@@ -145,8 +166,10 @@ def _with_trajectory(messages: Iterator[Message], path: Path, scan: Scan) -> Ite
                 sequence.calculate_kspace()[0].T,
                 np.any(sequence.evaluate_labels(evolution="adc").get("NOISE", 0)),
             )
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:
-        raise DataError(f"cannot take a trajectory from {path}: {describe(error)}") from error
+        raise DataError(f"{path} is not a Pulseq file that can be read; --debug says why") from error
     used = 0
     for message in messages:
         if not isinstance(message, Acquisitions):

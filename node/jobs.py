@@ -56,7 +56,11 @@ def replay(
     recipe = f"# read with {' '.join(flags.split())}\n" * bool(flags) + (chain.as_yaml() if chain else "")
     with open_sink(output.target, output.format, force=output.force) as write:
         write(wire.HeaderXml(write_header(with_provenance(header, recipe, version("mrdnode")))))
-        return _deliver(results, write, tell)
+        counts = _deliver(results, write, tell)
+    if len(counts) > 1 and (kind := format_of(output.target, output.format)) not in ("h5", "stream", "dicom"):
+        tell(Text(f"a .{kind} file has room for one of the {len(counts)} series; .h5 keeps them all"))
+        return counts[min(counts)]
+    return counts.total()
 
 
 def convert(source: Source, output: Output, anonymize: bool) -> None:
@@ -64,9 +68,7 @@ def convert(source: Source, output: Output, anonymize: bool) -> None:
     counts: Counter[str] = Counter()
     with open_sink(output.target, output.format, force=output.force) as write:
         if source.xml:
-            write(
-                wire.HeaderXml(write_header(anonymous(source.header()[0])) if anonymize else source.xml.rstrip(b"\0"))
-            )
+            write(wire.HeaderXml(_anonymous_xml(source) if anonymize else source.xml.rstrip(b"\0")))
         for message in source.messages:
             if isinstance(message, Acquisitions):
                 counts["readout"] += len(message)
@@ -75,11 +77,20 @@ def convert(source: Source, output: Output, anonymize: bool) -> None:
                 counts["image"] += 1
                 write(anonymous_image(message) if anonymize else message)
             elif isinstance(message, Waveform):
-                write(message)
+                header = message.header.copy()
+                header["measurement_uid"] *= not anonymize
+                write(Waveform(message.data, header))
     for remark in source.remarks:
         say(remark)
     for things, count in counts.items():
         output.report(count, things)
+
+
+def _anonymous_xml(source: Source) -> bytes:
+    header = anonymous(source.header()[0])
+    if (user := header.userParameters) and (kept := [*user.userParameterLong, *user.userParameterDouble]):
+        source.remarks.append(Text(f"kept the numeric user parameters {', '.join(each.name for each in kept)}"))
+    return write_header(header)
 
 
 def repair(source: Source, output: Output, anonymize: bool) -> None:
@@ -117,9 +128,9 @@ def send(
     def receive(write: Write) -> int:
         with suppress(DataError):
             write(wire.HeaderXml(write_header(read_header(xml)[0])))
-        images = _deliver(exchange(address, outgoing(), timeout_s, tls), write)
+        images = _deliver(exchange(address, outgoing(), timeout_s, tls), write).total()
         if imaging and not images and "dependencies" not in chain:
-            raise MrdnodeError(f"the server at {address} closed the scan without an image or a reason")
+            raise MrdnodeError(f"the server at {address} closed the scan without an image")
         return images
 
     if output is None:
@@ -136,16 +147,16 @@ def _config(chain: str) -> Message:
     return wire.ConfigText(decode(path.read_bytes(), chain)) if path else wire.ConfigName(chain)
 
 
-def _deliver(results: Generator[Message, None, None], write: Write, tell: Callable[[Text], None] = say) -> int:
-    """Write the results and show the words. Remarks on a scan wait for its first image, so an error stands alone."""
-    images, remarks = 0, []
+def _deliver(results: Generator[Message, None, None], write: Write, tell: Callable[[Text], None] = say) -> Counter[int]:
+    """Write the results, counted by series. Remarks on a scan wait for its first image, so an error stands alone."""
+    images, remarks = Counter[int](), []
     with closing(results):
         for result in results:
             if isinstance(result, Text):
                 remarks.append(result)
             elif not isinstance(result, wire.HeaderXml):
                 write(result)
-                images += isinstance(result, Image)
+                images.update([result.series] if isinstance(result, Image) else [])
             while images and remarks:
                 tell(remarks.pop(0))
     for remark in remarks:

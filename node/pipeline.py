@@ -127,12 +127,13 @@ class Pipeline:
     def has_groups(self) -> bool:
         return any(step.group for chain in self.chains.values() for step in chain.steps)
 
-    def _chosen(self, scan: Scan, preview: Preview) -> Chain:
+    def _chosen(self, header: Any, preview: Preview, remarks: list[Text]) -> Chain:
+        scan, place = Scan(header, lambda level, text: remarks.append(Text(text, level))), len(remarks)
         if len(self.chains) == 1 or not (choice := (choose_chain if self.automatic else choose_branch)(scan, preview)):
             return next(iter(self.chains.values()))
         chain = self.chains[choice.chain]
         chosen = f"auto chose '{chain.name}'" if self.automatic else f"{self.name} took its '{choice.chain}' branch"
-        scan.note(f"{chosen}: {choice.reason}")
+        remarks.insert(place, Text(f"{chosen}: {choice.reason}"))
         for key in self.settings:
             if _step(key) not in {step.name for step in chain.steps}:
                 raise ChainError(f"--set {key}: {chosen}, which has no step '{_step(key)}'")
@@ -141,11 +142,7 @@ class Pipeline:
     def start(self, source: Source, monitor: Monitor | None = None, farm: Farm = in_turn) -> Run:
         (header, warning), preview = source.header(), Preview(source.messages)
         remarks = [Text(warning, "warning")] if warning else []
-        chain = (
-            self._chosen(Scan(header, lambda level, text: remarks.append(Text(text, level))), preview)
-            if self.chains
-            else None
-        )
+        chain = self._chosen(header, preview, remarks) if self.chains else None
 
         def results() -> Generator[Image | Text, None, None]:
             yield from remarks

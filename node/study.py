@@ -53,7 +53,7 @@ def replay_study(
                 failed.append(f"{name}: {describe(outcome)}")
                 say(Text(f"[{done}/{len(due)}] {name} failed"))
             else:
-                say(Text(f"[{done}/{len(due)}] {name}: {outcome[0]} images"))
+                say(Text(f"[{done}/{len(due)}] {name}: {outcome[0]} image{'s' * (outcome[0] != 1)}"))
                 for warning in outcome[1]:
                     say(Text(f"{name}: {warning}", "warning"))
     for line in sorted(failed):

@@ -62,10 +62,15 @@ def test_the_chain_and_gadget_examples(tmp_path):
     assert (
         len(trajectory_scan(phantoms.spokes(np.arange(68.0), 32), (16, 16)).reconstruct(tmp_path / "frames.yaml")) == 2
     )
-    (tmp_path / "gamma.py").write_text(examples("docs/chains.md", "python")[0])
+    (tmp_path / "gamma.py").write_text(examples("docs/writing-a-gadget.md", "python")[0])
     (tmp_path / "gamma.yaml").write_text("steps: [include: cartesian, gamma]")
     result = reconstruct(cartesian_scan().save(tmp_path / "raw"), tmp_path / "gamma.yaml", gadget_folders=[tmp_path])
     assert phantoms.error(pixels(result) ** 2, phantoms.picture((24, 32), 2)) < 1e-5
+
+
+def test_the_chain_for_a_cluster(tmp_path):
+    (tmp_path / "chain.yaml").write_text(examples("docs/cluster.md", "yaml")[0])
+    assert "- per_phase:\n  - composite:" in mrdnode("chains", tmp_path / "chain.yaml").out
 
 
 def test_the_table_of_peaks(tmp_path):

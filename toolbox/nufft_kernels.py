@@ -171,7 +171,7 @@ def interpolate(
         index, own = readout * np.uint64(data.shape[2]) + sample, np.uint64(0)
         while own < np.uint64(count) and 0 <= first[index + own, 0] - first_row < BAND_ROWS:
             own += np.uint64(1)
-        member += max(np.int64(own), 1)
+        member += int(np.int64(own)) if own else 1
         for step in range(own):
             row, line, column = first[index + step, 0] - first_row, first[index + step, 1], first[index + step, 2]
             down = fraction[index + step, 0]

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from mrdnode.node.cli import checking, files, looking, network
+from mrdnode.node.memory import share_one_heap
 
 app = typer.Typer(
     help="An MRI reconstruction node that speaks ISMRMRD. Add --debug to any command for tracebacks.",
@@ -46,6 +47,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Our kernels have their own threads, and an idle BLAS thread spins on a core that they need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    share_one_heap()
     try:
         app([argument for argument in sys.argv[1:] if argument != "--debug"], prog_name="mrdnode")
     except Exception as error:
@@ -53,5 +55,5 @@ def main() -> None:
             raise
         from mrdnode.core.errors import CutShort, describe
 
-        mend = "; --partial uses what it holds" * (isinstance(error, CutShort) and "--partial" not in sys.argv)
+        mend = "; --partial tries what it holds" * (isinstance(error, CutShort) and "--partial" not in sys.argv)
         sys.exit(f"error: {describe(error)}{mend}")

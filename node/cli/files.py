@@ -65,7 +65,10 @@ def recon(
     from mrdnode.node.study import Recipe, replay_study
     from mrdnode.node.terminal import progress
 
-    chosen_format = chosen_format or ("h5" if Path(source).is_dir() else None)
+    if Path(source).is_dir() and not chosen_format:
+        if Path(output).suffix.lower() in (".h5", ".png", ".gif", ".nii", ".npy", ".dcm", ".gz", ".stream"):
+            raise typer.BadParameter("a folder's output is a folder; name the format with --format", param_hint="-o")
+        chosen_format = "h5"
     check_format(output, chosen_format)
     noise, calibration, trajectory = (path and path.absolute() for path in (noise, calibration, trajectory))
     inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), trajectory, only or (), without or ())

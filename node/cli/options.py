@@ -8,6 +8,19 @@ import typer
 if TYPE_CHECKING:
     from mrdnode.formats.sockets import Address
 
+
+def _checked_rules(texts: list[str] | None) -> list[str] | None:
+    if texts:
+        from mrdnode.core import ChainError
+        from mrdnode.node.inputs import parse_rule
+
+        try:
+            list(map(parse_rule, texts))
+        except ChainError as error:
+            raise typer.BadParameter(str(error)) from error
+    return texts
+
+
 Input = Annotated[
     str, typer.Argument(metavar="IN", help="An ISMRMRD file or stream, or a Siemens .dat; - is standard input.")
 ]
@@ -33,9 +46,12 @@ Calibration = Annotated[Path | None, typer.Option(metavar="FILE", help="Take the
 Header = Annotated[list[str] | None, typer.Option(metavar="PATH=VALUE", help="Override an element of the header.")]
 Trajectory = Annotated[Path | None, typer.Option(metavar="FILE.seq", help="Take the trajectory from a Pulseq file.")]
 Only = Annotated[
-    list[str] | None, typer.Option(metavar="COUNTER=N", help="Keep only these, as in slice=0,2-5 or flag=21.")
+    list[str] | None,
+    typer.Option(metavar="COUNTER=N", callback=_checked_rules, help="Keep only these, as in slice=0,2-5 or flag=21."),
 ]
-Without = Annotated[list[str] | None, typer.Option(metavar="COUNTER=N", help="Leave these out.")]
+Without = Annotated[
+    list[str] | None, typer.Option(metavar="COUNTER=N", callback=_checked_rules, help="Leave these out.")
+]
 
 
 def parsed_settings(entries: list[str] | None) -> dict[str, Any]:

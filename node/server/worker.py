@@ -1,6 +1,5 @@
 """A worker process: reconstructs one spooled scan after another."""
 
-import ctypes
 import gc
 import io
 import os
@@ -24,6 +23,7 @@ from mrdnode.formats import wire
 from mrdnode.formats.sources import stream_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
+from mrdnode.node.memory import return_memory, share_one_heap
 from mrdnode.node.noise import NoiseTap
 from mrdnode.node.pipeline import AUTO, Pipeline
 from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
@@ -40,6 +40,7 @@ def work(connection: socket.socket, settings: NodeSettings, busy: Any, debug: bo
     """`busy.value` counts the scans that are running in all workers."""
     for number in (signal.SIGINT, signal.SIGTERM):  # The listener says when to stop.
         signal.signal(number, signal.SIG_IGN)
+    share_one_heap()
     link, catalogue, scans = Link(connection), Catalogue(settings.gadget_folders), queue.SimpleQueue[_Scan]()
     share_cores(lambda: int(busy.value))
 
@@ -57,20 +58,13 @@ def work(connection: socket.socket, settings: NodeSettings, busy: Any, debug: bo
     link.send(None)
     while True:
         link.send(scans.get().run(catalogue, NoiseStore(settings.noise_folder), debug))
-        _return_memory()
+        return_memory()
 
 
 def _warm_up(catalogue: Catalogue) -> None:
     Pipeline.named(AUTO, catalogue)
     Gridder(np.zeros((1, 2, 2), np.float32), (1, 8, 8), np.ones((1, 2), np.float32))(np.zeros((1, 1, 2), np.complex64))
     gc.freeze()
-
-
-def _return_memory() -> None:
-    """glibc keeps what threads have freed, so a worker would stay as large as its largest scan."""
-    gc.collect()
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 class _Scan:

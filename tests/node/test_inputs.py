@@ -42,7 +42,7 @@ def test_selection(tmp_path):
     raw = series().save(tmp_path / "raw")
     assert phantoms.error(recon(raw, "--only", "slice=1", "--without", "repetition=0-1"), 13 * TRUTH) < 1e-5
     assert "leave no readout" in refusal("recon", raw, "-o", "x.h5", "--only", "flag=23")
-    assert "did you mean 'slice'" in refusal("recon", raw, "-o", "x.h5", "--only", "slices=1")
+    assert "did you mean 'slice'" in mrdnode("recon", raw, "-o", "x.h5", "--only", "slices=1", status=2).err
 
 
 @pytest.mark.parametrize("name", ["raw.stream", "raw.h5", "raw.gz"])
@@ -70,6 +70,10 @@ def test_noise_and_calibration_from_other_files(tmp_path):
             scan.add(lines[line], step_1=line)
     found = recon(sparse.save(tmp_path / "sparse"), "--calibration", reference.save(tmp_path / "reference"))
     assert phantoms.error(found, phantoms.picture((48, 40), 8)) < 0.03
+    assert "has 2 channels, but the scan has 8" in refusal("recon", "sparse", "-o", "x.h5", "--noise", "noise")
+    assert "field of view" in refusal("recon", "sparse", "-o", "x.h5", "--calibration", "raw")
+    reference.items[0].read_dir[0] = 1
+    assert "direction" in refusal("recon", "sparse", "-o", "x.h5", "--calibration", reference.save(tmp_path / "turned"))
 
 
 def test_a_header_that_lies(tmp_path):
@@ -165,9 +169,12 @@ def test_anonymize(tmp_path):
     scan.header.userParameters = xsd.userParametersType(
         userParameterString=[xsd.userParameterStringType(name="a", value="SECRET")]
     )
+    scan.header.userParameters.userParameterLong = [
+        xsd.userParameterLongType(name=name, value=1) for name in ("SECRET_PatientID", "VENC")
+    ]
     mrdnode("convert", scan.save(tmp_path / "raw"), "-o", "plain.h5")
     mrdnode("convert", "plain.h5", "-o", "back.stream")
-    mrdnode("convert", "plain.h5", "-o", "anonymous.h5", "--anonymize")
+    assert "user parameters VENC" in mrdnode("convert", "plain.h5", "-o", "anonymous.h5", "--anonymize").err
     assert (tmp_path / "back.stream").read_bytes() == scan.stream()
     assert b"SECRET" not in (tmp_path / "anonymous.h5").read_bytes()
     assert phantoms.error(recon("anonymous.h5"), TRUTH) < 1e-5
