@@ -177,9 +177,9 @@ def _misplacement(image: Image) -> str | None:
     truth = phantom.brightness(*np.moveaxis(offsets_mm @ phantom.AXES[:2].T, -1, 0))
     variants = {
         "": pixels,
-        "it is mirrored along x": pixels[:, ::-1],
-        "it is mirrored along y": pixels[::-1],
-        "it is turned by 180°": pixels[::-1, ::-1],
+        "it is mirrored along x": _mirrored(pixels, (1,)),
+        "it is mirrored along y": _mirrored(pixels, (0,)),
+        "it is turned by 180°": _mirrored(pixels, (0, 1)),
         "its pixels are stored with y fastest": pixels.reshape(pixels.shape[::-1]).T,
         "it is shifted by half the field of view": np.fft.fftshift(pixels),
     }
@@ -193,6 +193,11 @@ def _misplacement(image: Image) -> str | None:
         (name for name in scores if scores[name] >= _LEAST_CORRELATION),
         f"a correlation of {scores['']:.2f} with the object",
     )
+
+
+def _mirrored(pixels: Array, axes: tuple[int, ...]) -> Array:
+    """About pixel `N // 2`, as a transform of the wrong sign mirrors."""
+    return np.roll(np.flip(pixels, axes), [1 - pixels.shape[axis] % 2 for axis in axes], axes)
 
 
 def _direction(image: Image, attribute: str, field: str) -> Array:

@@ -88,6 +88,7 @@ def test_a_faulty_server_fails_the_right_cases(fault, rule, case):
     report = verdict(fault)
     failed = [name for name, passed in report["cases"].items() if not passed]
     assert report["findings"][0]["rule"] == rule
+    assert rule != "server.orientation" or report["findings"][0]["found"] == "it is turned by 180°"
     assert failed == [case] if case else failed[0] == "an ordinary scan"
 
 
