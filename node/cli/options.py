@@ -30,7 +30,6 @@ Out = Annotated[
         "-o", "--output", metavar="OUT", help=".h5, .stream, .nii, .dcm, .npy, .png or .gif; - is standard output."
     ),
 ]
-ChainName = Annotated[str, typer.Option("-c", "--chain", metavar="CHAIN", help="A stock chain or a YAML file.")]
 Format = Annotated[str | None, typer.Option("--format", metavar="FORMAT", help="In place of OUT's ending.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an output that exists.")]
 Group = Annotated[
