@@ -11,6 +11,7 @@ from pydantic import Field
 
 from mrdnode.core import DataError, Encoding, Gadget, Readouts, Scan
 from mrdnode.core.standard import Array
+from mrdnode.gadgets.spiral_design import with_designed_spirals
 from mrdnode.toolbox.gridding import EDGE_CYCLES_PER_PIXEL
 from mrdnode.toolbox.spokes import as_spokes
 
@@ -42,7 +43,8 @@ class _Reading:
 class TrajectoryUnits(Gadget):
     """Convert trajectories to cycles per recon pixel, with as many columns as the image has dimensions.
 
-    A 3D scan with only kx and ky is a stack: kz comes from `kspace_encode_step_2`.
+    A 3D scan with only kx and ky is a stack: kz comes from `kspace_encode_step_2`. Readouts without a trajectory get
+    the spiral of the header's `HargreavesVDS2000` design, if it has one.
     """
 
     unit: Unit | Literal["auto"] = Field(
@@ -55,8 +57,11 @@ class TrajectoryUnits(Gadget):
     def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Readouts]:
         readings: dict[int, _Reading] = {}
         held: dict[int, list[Readouts]] = defaultdict(list)
-        for block in blocks:
+        for block, designed in with_designed_spirals(blocks, scan):
             number = block.encoding_number
+            if designed:
+                yield self._convert(block, _Reading("cycles_per_pixel", 2), scan)
+                continue
             if block.trajectory is None and scan.leaves_out(number, cartesian=False):
                 continue
             _trajectory_of(block)

@@ -18,6 +18,7 @@ from mrdnode.formats.series import NamedArray, as_array
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.inputs import Inputs
 from mrdnode.node.pipeline import Pipeline
+from mrdnode.node.trajectories import parse_trajectory
 
 _log = logging.getLogger("mrdnode")
 
@@ -64,6 +65,7 @@ def reconstruct(
     group: str | None = None,
     noise: str | os.PathLike[str] | None = None,
     header: Mapping[str, Any] | None = None,
+    trajectory: str | os.PathLike[str] | None = None,
     partial: bool = False,
     gadget_folders: Sequence[str | os.PathLike[str]] = (),
 ) -> Reconstruction:
@@ -74,7 +76,9 @@ def reconstruct(
     """
     catalogue = Catalogue([Path(folder) for folder in gadget_folders])
     pipeline = None if chain is None else Pipeline.named(os.fspath(chain), catalogue, settings, Path())
-    inputs = Inputs(group, partial, Path(noise) if noise else None, header=header or {})
+    inputs = Inputs(
+        group, partial, Path(noise) if noise else None, header=header or {}, trajectory=parse_trajectory(trajectory)
+    )
     images: list[Image] = []
     texts: list[Text] = []
     readable: Any = (

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,13 +11,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Image, Message, Scan
+from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Image, Message, Scan, Text
 from mrdnode.core.errors import unknown
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, bits
 from mrdnode.formats.header_edits import overridden
 from mrdnode.formats.sources import Source, open_source
 from mrdnode.gadgets.routing import IMAGING, kinds_of
 from mrdnode.node.noise import in_coil_order
+from mrdnode.node.trajectories import header_kind, with_trajectory
 
 _SELECTORS = (*IMAGE_COUNTERS, "segment", "encoding", "flag")
 
@@ -30,13 +30,13 @@ class Inputs:
     noise: Path | None = None
     calibration: Path | None = None
     header: Mapping[str, Any] = field(default_factory=dict)
-    trajectory: Path | None = None
+    trajectory: str | Path | None = None  # as `parse_trajectory` gives it
     only: Sequence[str] = ()
     without: Sequence[str] = ()
 
     @property
     def files(self) -> list[Path]:
-        return [path for path in (self.noise, self.calibration, self.trajectory) if path]
+        return [path for path in (self.noise, self.calibration, self.trajectory) if isinstance(path, Path)]
 
     @property
     def as_flags(self) -> str:
@@ -60,11 +60,12 @@ class Inputs:
             yield self.applied(source, rules)
 
     def applied(self, source: Source, rules: Sequence[tuple[str, list[int], bool]]) -> Source:
-        changes = {"encoding.trajectory": "other"} if self.trajectory else {}
+        changes = {"encoding.trajectory": header_kind(self.trajectory)} if self.trajectory else {}
         if changes or self.header:
             source.xml = overridden(source.xml or b"<ismrmrdHeader/>", {**changes, **self.header})
         if self.trajectory:
-            source.messages = _with_trajectory(source.messages, self.trajectory, Scan(source.header()[0]))
+            scan = Scan(source.header()[0], lambda level, text: source.remarks.append(Text(text, level)))
+            source.messages = with_trajectory(source.messages, self.trajectory, scan)
         if rules:
             source.messages = _selected(source.messages, rules)
         for path, calibrates in ((self.calibration, True), (self.noise, False)):
@@ -153,40 +154,3 @@ def _borrowed(path: Path, header: Any, calibrates: bool) -> list[Acquisitions]:
         raise DataError(f"{path} encodes a field of view of {theirs_mm[::-1]} mm, but the scan {ours_mm[::-1]}")
     blocks = in_coil_order(marked if calibrates else noise or marked, theirs, header)
     return [replace(block, numbers=block.numbers - 2**31) for block in blocks]
-
-
-def _with_trajectory(messages: Iterator[Message], path: Path, scan: Scan) -> Iterator[Message]:
-    """The sequence's samples go to the readouts in turn. Noise readouts take none, unless it labels some as noise."""
-    import pypulseq
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            (sequence := pypulseq.Sequence()).read(str(path))
-            k_per_m, has_noise = (
-                sequence.calculate_kspace()[0].T,
-                np.any(sequence.evaluate_labels(evolution="adc").get("NOISE", 0)),
-            )
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror}") from error
-    except Exception as error:
-        raise DataError(f"{path} is not a Pulseq file that can be read; --debug says why") from error
-    used = 0
-    for message in messages:
-        if not isinstance(message, Acquisitions):
-            yield message
-            continue
-        recon = scan.encoding(message.encoding_number).recon
-        for part in message.runs(message.flagged(Flag.NOISE)):
-            noise, count = part.flagged(Flag.NOISE)[0], len(part) * part.data.shape[2]
-            points, used = k_per_m[used : used + count], used + count * (has_noise or not noise)
-            if used > len(k_per_m):
-                raise DataError(f"{path} has {len(k_per_m)} samples, but the scan has more; is it the same sequence?")
-            if not noise:
-                cycles = (points * recon.voxel_mm[::-1] / 1e3)[:, : 2 + (recon.shape[0] > 1)].astype(np.float32)
-                part = replace(part, trajectory=cycles.reshape(len(part), part.data.shape[2], -1))
-                part = part.edited(
-                    flags=part.headers["flags"] & ~bits(Flag.REVERSE), trajectory_dimensions=cycles.shape[1]
-                )
-            yield part
-    if used < len(k_per_m):
-        raise DataError(f"{path} has {len(k_per_m)} samples, but the scan has {used}; is it the same sequence?")

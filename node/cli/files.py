@@ -64,14 +64,16 @@ def recon(
     from mrdnode.node.pipeline import Pipeline
     from mrdnode.node.study import Recipe, replay_study
     from mrdnode.node.terminal import progress
+    from mrdnode.node.trajectories import parse_trajectory
 
     if Path(source).is_dir() and not chosen_format:
         if Path(output).suffix.lower() in (".h5", ".png", ".gif", ".nii", ".npy", ".dcm", ".gz", ".stream"):
             raise typer.BadParameter("a folder's output is a folder; name the format with --format", param_hint="-o")
         chosen_format = "h5"
     check_format(output, chosen_format)
-    noise, calibration, trajectory = (path and path.absolute() for path in (noise, calibration, trajectory))
-    inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), trajectory, only or (), without or ())
+    noise, calibration = (path and path.absolute() for path in (noise, calibration))
+    k_space = parse_trajectory(trajectory)
+    inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), k_space, only or (), without or ())
     catalogue, changes = Catalogue(folders or ()), parsed_settings(settings)
     pipeline = None if chain is None else Pipeline.named(chain, catalogue, changes, Path())
     if Path(source).is_dir():
@@ -112,9 +114,11 @@ def convert(
     from mrdnode.node import jobs
     from mrdnode.node.inputs import Inputs
     from mrdnode.node.terminal import progress
+    from mrdnode.node.trajectories import parse_trajectory
 
     check_format(output, chosen_format)
-    inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), trajectory, only or (), without or ())
+    k_space = parse_trajectory(trajectory)
+    inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), k_space, only or (), without or ())
     destination = jobs.Output(output, chosen_format, force)
     destination.refuse_to_replace(source, *inputs.files)
     with inputs.open(source) as opened, progress("Converting", opened.fraction_read):

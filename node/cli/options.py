@@ -43,7 +43,10 @@ Partial = Annotated[bool, typer.Option("--partial", help="Use what a file that i
 Noise = Annotated[Path | None, typer.Option(metavar="FILE", help="Take the noise scan from this file.")]
 Calibration = Annotated[Path | None, typer.Option(metavar="FILE", help="Take the reference lines from this file.")]
 Header = Annotated[list[str] | None, typer.Option(metavar="PATH=VALUE", help="Override an element of the header.")]
-Trajectory = Annotated[Path | None, typer.Option(metavar="FILE.seq", help="Take the trajectory from a Pulseq file.")]
+Trajectory = Annotated[
+    str | None,
+    typer.Option(metavar="NAME|FILE.seq", help="Spokes as golden-angle, half-circle or full-circle; or a Pulseq file."),
+]
 Only = Annotated[
     list[str] | None,
     typer.Option(metavar="COUNTER=N", callback=_checked_rules, help="Keep only these, as in slice=0,2-5 or flag=21."),

@@ -1,0 +1,1 @@
+"""Trajectories that are computed from their design, for readouts that carry none."""
