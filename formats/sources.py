@@ -84,6 +84,7 @@ def _opened(source: str | os.PathLike[str] | BinaryIO, group: str | None, partia
             iter(reader),
             fraction_read=lambda: min(reader.readouts_read / reader.readouts, 1),
             live=False,
+            remarks=reader.remarks,
         )
     size = path.stat().st_size
     opened = _sniffed_stream(file, str(path), size)
