@@ -27,6 +27,7 @@ _KEPT_META = (
     "Metabolite",
     "DataRole",
     "EchoTime",
+    "InversionTime",
     "Unit",
 )
 

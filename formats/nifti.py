@@ -1,71 +1,167 @@
-"""NIfTI: the spectra as NIfTI-MRS if there are any, and otherwise the main series."""
+"""NIfTI: the spectra as NIfTI-MRS if there are any, and otherwise the main series. Other series go beside it."""
 
 import gzip
 import json
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mrdnode.core.errors import DataError
-from mrdnode.core.messages import Image
-from mrdnode.core.standard import Array, elapsed_ms
-from mrdnode.formats.pictures import magnitudes
-from mrdnode.formats.series import MainSeriesWriter, by_depth, patient_affine
+from mrdnode.core.messages import Image, Text
+from mrdnode.core.standard import Array, ImageType, elapsed_ms
+from mrdnode.formats.export import Export, Receipt, counted
+from mrdnode.formats.series import COUNTERS, by_depth, patient_affine
 from mrdnode.formats.spectra import by_volume, is_spectra, number
+from mrdnode.formats.spool import Spool
+from mrdnode.formats.stated import rescaled, texts, trigger_times_ms
 
 _MRS_EXTENSION = 44
+_LPS_TO_RAS = np.diag([-1, -1, 1, 1])
+_SAME_PLACE_MM, _SAME_STEP_MM = 0.1, 1e-3
+
+Volume = list[Image]  # slices in their order, or one 3D image
+Beside = Callable[[str], tuple[Path, Path]]  # from a label to a further output's name, and the path to write it at
 
 
-class NiftiWriter(MainSeriesWriter):
-    def __init__(self, path: Path) -> None:
+class NiftiWriter(Export):
+    def __init__(self, path: Path, beside: Beside) -> None:
         super().__init__()
-        self._path = path
+        self._path, self._beside, self._spool = path, beside, Spool()
+        self._files: dict[object, list[Image]] = defaultdict(list)
 
-    def _rank(self, image: Image) -> int:
-        return -1 if is_spectra(image) else image.series
+    def _add(self, image: Image) -> None:
+        if image.header["image_type"] == ImageType.RGB:
+            self._leave_out([image], "colour is not written to NIfTI")
+        elif is_spectra(image):
+            self._files[image.series].append(self._spool.put(image))
+        else:
+            alike = (image.series, int(image.header["image_type"]), image.data.shape[1:])
+            self._files[alike].append(self._spool.put(rescaled(self._real(image))))
 
-    def finish(self) -> None:
+    def abandon(self) -> None:
+        self._spool.close()
+
+    def finish(self) -> Receipt:
+        if not self._files:
+            raise self._nothing_to_write()
+        main, *others = sorted(self._files.values(), key=lambda images: (not is_spectra(images[0]), images[0].series))
+        try:
+            volumes = _volumes(main)
+            self._save(self._file(volumes, main), self._path)
+        except DataError as error:
+            raise DataError(f"{error}; write .h5 or DICOM") from error
+        if _moves(volumes):
+            self._remark(Text("the images move or turn, but NIfTI has room for the first one's place only", "warning"))
+        files = Counter([main[0].series])
+        for images in others:
+            series = images[0].series
+            files[series] += 1
+            self._write_beside(images, f"series{series}" + f"_{files[series]}" * (files[series] > 1))
+        self._spool.close()
+        self._remark_on_table()
+        return self._receipt(len(main))
+
+    def _write_beside(self, images: Sequence[Image], label: str) -> None:
+        try:
+            if _moves(volumes := _volumes(images)):
+                raise DataError("the images move or turn, and a NIfTI file has one place")
+            file = self._file(volumes, images)
+        except DataError as error:
+            self._leave_out(images, str(error))
+            return
+        name, path = self._beside(label)
+        self._save(file, path)
+        self._remark(Text(f"wrote {counted(len(images), 'image')} of series {images[0].series} to {name}"))
+
+    def _file(self, volumes: Sequence[Volume], images: Sequence[Image]) -> Any:
         import nibabel
 
-        images = by_depth(self._series())
-        affine = np.diag([-1, -1, 1, 1]) @ _stacked_affine(images)
-        slices = len({int(image.header["slice"]) for image in images})
-        volumes = (
-            [_fids(parts) for parts in by_volume(images)]
-            if is_spectra(images[0])
-            else list(magnitudes(images)[:, None])
-        )
-        if len(volumes) % slices or (slices > 1 and volumes[0].shape[1] > 1):
-            raise DataError("the slices of the series do not make whole volumes, as NIfTI needs; write .h5")
-        data = np.stack([np.concatenate(volumes[at : at + slices], axis=1) for at in range(0, len(volumes), slices)]).T
-        file: Any = nibabel.Nifti2Image(data if data.shape[4] > 1 else data[..., 0], affine)
-        if is_spectra(images[0]):
-            _describe_spectra(file, images[0])
+        affine, first = _LPS_TO_RAS @ _stacked_affine(volumes[0]), volumes[0][0]
+        if is_spectra(first):
+            stretches = {parts[0]: parts for parts in by_volume(images)}
+            data = _stacked(volumes, lambda image: _fids([self._loaded(part) for part in stretches[image]]))
+            file: Any = nibabel.Nifti2Image(data if len(volumes) > 1 else data[..., 0], affine)
+            _describe_spectra(file, first)
+            file.header.set_xyzt_units("mm", "sec")
         else:
-            file = nibabel.Nifti1Image(data[:, :, :, 0] if data.shape[4] > 1 else data[..., 0, 0], affine)
-            stamps = [int(image.header["acquisition_time_stamp"]) for image in images[::slices]]
-            file.header["pixdim"][4] = (
-                max(float(elapsed_ms(stamps[-1], stamps[0])) / 1e3 / max(len(stamps) - 1, 1), 0) or 1
-            )
+            data = _stacked(volumes, self._spool.pixels)[:, :, :, 0]
+            file = nibabel.Nifti1Image(data if len(volumes) > 1 else data[..., 0], affine, dtype=data.dtype)
+            self._describe_fourth_axis(file, [volume[0] for volume in volumes])
+        file.header["descrip"] = "_".join(texts(first, "SeriesDescription")).encode("ascii", "replace")[:79]
         file.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", self._provenance.encode()))
-        file.set_qform(affine, "scanner")
+        axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+        # A qform cannot shear, so it would misplace slices that are staggered within their plane.
+        file.set_qform(affine, "scanner" if np.allclose(axes.T @ axes, np.eye(3), atol=1e-3) else "unknown")
         file.set_sform(affine, "scanner")
-        file.header.set_xyzt_units("mm", "sec")
-        with gzip.open(self._path, "wb", 1) if self._path.suffix.lower() == ".gz" else self._path.open("wb") as stream:
+        return file
+
+    def _loaded(self, stand_in: Image) -> Image:
+        return stand_in.edited(self._spool.pixels(stand_in))
+
+    def _describe_fourth_axis(self, file: Any, frames: Sequence[Image]) -> None:
+        """It has a unit only where it is time."""
+        varied = [name for name in COUNTERS[:-1] if len({int(frame.header[name]) for frame in frames}) > 1]
+        stamps, span_ms = [int(frame.header["acquisition_time_stamp"]) for frame in frames], 0.0
+        if varied == ["phase"] and (triggers_ms := trigger_times_ms(frames)):
+            span_ms = triggers_ms[-1] - triggers_ms[0]
+        elif len(varied) < 2 and not {"set", "contrast"} & set(varied):
+            span_ms = float(elapsed_ms(stamps[-1], stamps[0]))
+        elif len(varied) > 1:
+            order = ", then ".join(varied[::-1])
+            self._remark(Text(f"the fourth axis of series {frames[0].series} runs through {order}"))
+        file.header["pixdim"][4] = span_ms / 1e3 / (len(frames) - 1) if span_ms > 0 else 1
+        file.header.set_xyzt_units("mm", "sec" if span_ms > 0 or len(frames) == 1 else "unknown")
+
+    @staticmethod
+    def _save(file: Any, path: Path) -> None:
+        with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as stream:
             file.to_stream(stream)
 
 
-def _stacked_affine(images: Sequence[Image]) -> Array:
+def _volumes(images: Sequence[Image]) -> list[Volume]:
+    """In playing order. Some programs count nothing, so a slice is known by its place as well as by its number."""
+    if is_spectra(images[0]):
+        images = [parts[0] for parts in by_volume(images)]
+    volumes: dict[object, Volume] = defaultdict(list)
+    repeats: Counter[object] = Counter()
+    for image in by_depth(images):
+        counters = tuple(int(image.header[name]) for name in COUNTERS)
+        place = (counters, *image.header["position"].round(2).tolist())
+        volumes[counters[:-1], repeats[place]].append(image)
+        repeats[place] += 1
+    if len({tuple(sorted(int(image.header["slice"]) for image in each)) for each in volumes.values()}) > 1:
+        raise DataError("the slices of the series do not make whole volumes, as NIfTI needs")
+    return list(volumes.values())
+
+
+def _stacked(volumes: Sequence[Volume], pixels: Callable[[Image], Array]) -> Array:
+    """`[x, y, z, channel, volume]`"""
+    return np.stack([np.concatenate([pixels(image) for image in volume], axis=1) for volume in volumes]).T
+
+
+def _stacked_affine(volume: Volume) -> Array:
     """Slices become the third axis, if they lie evenly along one."""
-    affines = list({int(image.header["slice"]): patient_affine(image) for image in images}.values())
-    steps_mm = np.diff([affine[:3, 3] for affine in affines], axis=0)
-    if len(steps_mm) and steps_mm.any():
-        if np.ptp(steps_mm, axis=0).max() > 0.1 or np.ptp(affines, axis=0)[:3, :3].max() > 1e-3:
-            raise DataError("the slices are not parallel and evenly spaced, as NIfTI needs; write .h5")
-        affines[0][:3, 2] = steps_mm[0]
-    return affines[0]
+    affines = np.array([patient_affine(image) for image in volume])
+    if len(volume) == 1:
+        return np.asarray(affines[0])
+    if volume[0].data.shape[1] > 1:
+        raise DataError("the series has several slabs, and NIfTI has room for one")
+    steps_mm = np.diff(affines[:, :3, 3], axis=0)
+    if np.ptp(steps_mm, axis=0).max() > _SAME_PLACE_MM or np.ptp(affines, axis=0)[:3, :2].max() > _SAME_STEP_MM:
+        raise DataError("the slices are not parallel and evenly spaced, as NIfTI needs")
+    if steps_mm.any():  # Slices without positions are stacked by their thickness.
+        affines[0, :3, 2] = steps_mm.mean(axis=0)
+    if abs(np.linalg.det(affines[0])) < 1e-9:
+        raise DataError("the slices lie side by side in one plane, and NIfTI needs a stack")
+    return np.asarray(affines[0])
+
+
+def _moves(volumes: Sequence[Volume]) -> bool:
+    spread = np.ptp([[patient_affine(image) for image in volume] for volume in volumes], axis=0)
+    return bool(spread[..., 3].max() > _SAME_PLACE_MM or spread[..., :3].max() > _SAME_STEP_MM)
 
 
 def _fids(parts: Sequence[Image]) -> Array:

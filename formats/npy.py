@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mrdnode.formats.series import MainSeriesWriter, as_array
+from mrdnode.core.messages import Text
+from mrdnode.formats.export import MainSeriesWriter, Receipt, counted
+from mrdnode.formats.series import as_array
 
 
 class NpyWriter(MainSeriesWriter):
@@ -12,8 +14,12 @@ class NpyWriter(MainSeriesWriter):
         super().__init__()
         self._path = path
 
-    def finish(self) -> None:
+    def finish(self) -> Receipt:
         array = as_array(self._series())
         with self._path.open("wb") as file:
             np.save(file, array.data)
             file.write(f"\n# axes: {', '.join(array.axes)}\n{self._provenance}\n".encode())
+        if gaps := array.data.size // self._images[0].data.size - len(self._images):
+            filler = "NaN" if array.data.dtype.kind in "fc" else "0"
+            self._remark(Text(f"the series lacks {counted(gaps, 'image')}, where the array holds {filler}", "warning"))
+        return self._receipt(len(self._images))

@@ -1,4 +1,4 @@
-"""The main series as a PNG montage or an animated GIF. Rows run along `phase_dir`, as in DICOM."""
+"""The main series as a PNG montage or an animated GIF. Pixels lie as they do in the image, and in DICOM."""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +9,10 @@ from PIL import Image as Picture
 from PIL import ImageDraw, ImageFont
 from PIL.PngImagePlugin import PngInfo
 
-from mrdnode.core.messages import Image, Message
+from mrdnode.core.messages import Image, Text
 from mrdnode.core.standard import Array
-from mrdnode.formats.series import MainSeriesWriter
+from mrdnode.formats.export import MainSeriesWriter, Receipt
+from mrdnode.formats.series import by_depth
 from mrdnode.formats.spectra import draw_spectra, is_spectra
 
 _MOST_TILES = 144
@@ -61,16 +62,12 @@ class _PictureWriter(MainSeriesWriter):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._path = path
-        self._spectra: list[Image] = []
 
-    def write(self, message: Message) -> None:
-        if isinstance(message, Image) and is_spectra(message):
-            self._spectra.append(message)
-        else:
-            super().write(message)
+    def _keep(self, image: Image) -> None:
+        super()._keep(self._finite(self._real(image)))
 
     def _grey(self) -> Array:
-        return to_grey(magnitudes(self._series()))
+        return to_grey(magnitudes(by_depth(self._series())))
 
     def _with_square_pixels(self, grey: Array) -> Picture.Image:
         header = self._images[0].header
@@ -83,31 +80,49 @@ class _PictureWriter(MainSeriesWriter):
 
 
 class PngWriter(_PictureWriter):
-    def finish(self) -> None:
-        if self._images and self._spectra:
-            draw_spectra(self._images, self._spectra, self._path, self._provenance)
-            return
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._spectra: list[Image] = []
+
+    def _add(self, image: Image) -> None:
+        if is_spectra(image):
+            self._spectra.append(image)
+        else:
+            super()._add(image)
+
+    def finish(self) -> Receipt:
+        maps = [image for image in self._images if "ChemicalShift_ppm" in image.meta]
+        if maps and self._spectra:
+            drawn = draw_spectra(maps, self._spectra, self._path, self._provenance)
+            others = [image for image in self._images + self._spectra if image not in drawn]
+            self._leave_out(others, "the figure is of the first volume")
+            return self._receipt(len(drawn))
+        self._leave_out(self._spectra, "spectra are drawn only with their maps")
         grey = self._grey()
         tiles = grey.reshape(-1, *grey.shape[2:])
         shown = np.linspace(0, len(tiles) - 1, min(len(tiles), _MOST_TILES)).round().astype(int)
+        if len(shown) < len(tiles):
+            self._remark(Text(f"the montage shows {len(shown)} of the {len(tiles)} slices, at even steps"))
         (notes := PngInfo()).add_text("Comment", self._provenance)
         self._with_square_pixels(montage(tiles[shown])).save(self._path, "PNG", pnginfo=notes)
+        return self._receipt(len(set(shown // grey.shape[1])))
 
 
 class GifWriter(_PictureWriter):
     """Plays a series in time with its slices side by side, a single volume slice by slice, and several as MIPs."""
 
-    def write(self, message: Message) -> None:
-        super().write(message)
+    def _keep(self, image: Image) -> None:
+        super()._keep(image)
         if len(self._images) > 1:
-            self._images[-2:] = [
-                image.edited(magnitudes([image]).max(axis=1, keepdims=True)) for image in self._images[-2:]
-            ]
+            self._images[-2:] = [each.edited(each.data.max(axis=1, keepdims=True)) for each in self._images[-2:]]
 
-    def finish(self) -> None:
+    def finish(self) -> Receipt:
         grey = self._grey()
         slices = len({int(image.header["slice"]) for image in self._images})
         per_frame = grey.shape[1] * (slices if len(grey) % slices == 0 else 1)
         frames = grey.reshape(-1, per_frame, *grey.shape[2:])
         frames = frames.swapaxes(0, 1) if len(frames) == 1 else frames
         save_animation([self._with_square_pixels(montage(tiles)) for tiles in frames], self._path, self._provenance)
+        if grey.shape[1] < self._shape[1]:
+            self._remark(Text("each volume is shown as its maximum intensity projection"))
+        return self._receipt(len(grey))

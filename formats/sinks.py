@@ -1,5 +1,6 @@
 """Opens an output, which appears whole or not at all."""
 
+import glob
 import gzip
 import io
 import os
@@ -7,14 +8,15 @@ import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
 from mrdnode.core.errors import MrdnodeError, unknown
-from mrdnode.core.messages import Message
+from mrdnode.core.messages import Image, Message, Text
 from mrdnode.formats import wire
 from mrdnode.formats.dicom import DicomWriter
+from mrdnode.formats.export import Receipt
 from mrdnode.formats.hdf5_writer import Hdf5Writer
 from mrdnode.formats.nifti import NiftiWriter
 from mrdnode.formats.npy import NpyWriter
@@ -26,7 +28,8 @@ Write = Callable[[Message], None]
 class Writer(Protocol):
     def write(self, message: Message) -> None: ...
 
-    def finish(self) -> None: ...
+    def finish(self) -> Receipt | None:
+        """A format that holds all that it is given needs no receipt."""
 
     def abandon(self) -> None: ...
 
@@ -53,15 +56,25 @@ class StreamWriter:
         self._file.close()
 
 
-WRITERS: dict[str, Callable[[Path], Writer]] = {
+class Sink:
+    """Call it with each message. Its receipt is final once the output is closed."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer, self.receipt = writer, Receipt()
+
+    def __call__(self, message: Message) -> None:
+        self._writer.write(message)
+        self.receipt.images += isinstance(message, Image)
+
+
+_ONE_FILE_WRITERS: dict[str, Callable[[Path], Writer]] = {
     "h5": Hdf5Writer,
     "stream": StreamWriter,
     "png": PngWriter,
     "gif": GifWriter,
-    "nii": NiftiWriter,
     "npy": NpyWriter,
-    "dicom": DicomWriter,
 }
+WRITERS = (*_ONE_FILE_WRITERS, "nii", "dicom")
 _ENDINGS = {
     "hdf5": "h5",
     "mrd": "h5",
@@ -90,29 +103,52 @@ def format_of(target: str | Path, chosen: str | None = None) -> str:
 
 
 @contextmanager
-def open_sink(target: str | Path, chosen_format: str | None = None, *, force: bool = False) -> Iterator[Write]:
+def open_sink(target: str | Path, chosen_format: str | None = None, *, force: bool = False) -> Iterator[Sink]:
     """Open a file, or `-` for a stream on standard output."""
     kind = format_of(target, chosen_format)
     if str(target) == "-":
         if os.isatty(1):
             raise MrdnodeError("a message stream is binary; redirect standard output, or name a file")
-        with _finishing(StreamWriter(1)) as write:
-            yield write
+        with _finishing(StreamWriter(1)) as sink:
+            yield sink
+    elif kind == "dicom":
+        with _whole_folder(Path(target), force=force) as path, _finishing(DicomWriter(path)) as sink:
+            yield sink
+    elif kind == "nii":
+        with _nifti_files(Path(target), force=force) as sink:
+            yield sink
     else:
-        whole = _whole_folder if kind == "dicom" else whole_file
-        with whole(Path(target), force=force) as path, _finishing(WRITERS[kind](path)) as write:
-            yield write
+        with whole_file(Path(target), force=force) as path, _finishing(_ONE_FILE_WRITERS[kind](path)) as sink:
+            yield sink
 
 
 @contextmanager
-def _finishing(writer: Writer) -> Iterator[Write]:
+def _finishing(writer: Writer) -> Iterator[Sink]:
+    sink = Sink(writer)
     try:
-        yield writer.write
+        yield sink
+        sink.receipt = writer.finish() or sink.receipt
     except BaseException:
         with suppress(Exception):  # The first failure is the one to report.
             writer.abandon()
         raise
-    writer.finish()
+
+
+@contextmanager
+def _nifti_files(target: Path, *, force: bool) -> Iterator[Sink]:
+    """No file appears until all are written, and `target` appears last."""
+    stem = re.sub(r"(?i)(\.nii)?(\.gz)?$", "", target.name)
+    ending, written = target.name.removeprefix(stem), set[Path]()
+    with ExitStack() as files:
+
+        def beside(label: str) -> tuple[Path, Path]:
+            written.add(name := target.with_name(f"{stem}_{label}{ending}"))
+            return name, files.enter_context(whole_file(name, force=force))
+
+        with _finishing(NiftiWriter(files.enter_context(whole_file(target, force=force)), beside)) as sink:
+            yield sink
+    for path in sorted(set(target.parent.glob(f"{glob.escape(stem)}_series[0-9]*{glob.escape(ending)}")) - written):
+        sink.receipt.remarks.append(Text(f"{path} was there before, and is not of this result", "warning"))
 
 
 @contextmanager

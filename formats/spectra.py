@@ -32,8 +32,11 @@ def ppm_axis(parts: Sequence[Image]) -> Array:
     return number(parts[0], "FirstPpm") + number(parts[0], "PpmStep") * np.arange(sum(len(part.data) for part in parts))
 
 
-def draw_spectra(maps: Sequence[Image], spectra: Sequence[Image], path: Path, comment: str) -> None:
-    """Of the first volume: the middle of each map, and under them the spectrum of the voxel where each is largest."""
+def draw_spectra(maps: Sequence[Image], spectra: Sequence[Image], path: Path, comment: str) -> list[Image]:
+    """Of the first volume: the middle of each map, and under them the spectrum of the voxel where each is largest.
+
+    Returns the images that were drawn.
+    """
     from matplotlib.figure import Figure
 
     parts = by_volume(spectra)[0]
@@ -60,3 +63,4 @@ def draw_spectra(maps: Sequence[Image], spectra: Sequence[Image], path: Path, co
         plot.annotate(name, (at_ppm, 1), xycoords=("data", "axes fraction"), ha="center", va="bottom")
     plot.set(xlabel="ppm", yticks=[], xlim=ppm[shown][[-1, 0]])
     figure.savefig(path, format="png", dpi=90, metadata={"Comment": comment})
+    return [*maps, *parts]

@@ -11,6 +11,7 @@ from mrdnode.core.errors import DataError, describe
 from mrdnode.core.messages import Image
 from mrdnode.core.standard import DIRECTIONS, IMAGE_HEADER, Array
 from mrdnode.formats.sources import open_source
+from mrdnode.formats.stated import as_stated, rescaled
 
 
 def read_pixels(path: Path) -> Array:
@@ -41,7 +42,7 @@ def _read(path: Path) -> Array:
     with open_source(path) as source:
         for message in source.messages:
             if isinstance(message, Image):
-                return message.data
+                return rescaled(message).data
     raise DataError(f"{path} holds no image")
 
 
@@ -71,6 +72,7 @@ def read_volume(path: Path) -> Image:
 
 def as_volume(images: Sequence[Image], name: str) -> Image:
     """The first 3D image of the lowest series; or else that series' parallel slices, stacked."""
+    images = [as_stated(image) for image in images]
     first = min(images, key=lambda image: (image.data.shape[1] == 1, image.series))
     if first.data.shape[1] > 1:
         return first

@@ -16,6 +16,7 @@ from mrdnode.core.chain import CHAINS
 from mrdnode.core.documents import decode
 from mrdnode.core.farming import Farm, in_turn
 from mrdnode.formats import wire
+from mrdnode.formats.export import counted
 from mrdnode.formats.header import read_header, write_header
 from mrdnode.formats.header_edits import anonymous, anonymous_image, with_provenance
 from mrdnode.formats.sinks import Write, format_of, open_sink
@@ -40,7 +41,7 @@ class Output:
 
     def report(self, count: int, things: str) -> None:
         if self.target != "-":
-            say(Text(f"wrote {count} {things}{'' if count == 1 else 's'} to {self.target}"))
+            say(Text(f"wrote {counted(count, things)} to {self.target}"))
 
 
 def replay(
@@ -51,16 +52,15 @@ def replay(
     tell: Callable[[Text], None] = say,
     farm: Farm = in_turn,
 ) -> int:
-    """`flags` are those that the input was read with, for the record."""
+    """Returns the number of images in the output. `flags` are those that the input was read with, for the record."""
     header, results, chain = pipeline.start(source, farm=farm)
     recipe = f"# read with {' '.join(flags.split())}\n" * bool(flags) + (chain.as_yaml() if chain else "")
     with open_sink(output.target, output.format, force=output.force) as write:
         write(wire.HeaderXml(write_header(with_provenance(header, recipe, version("mrdnode")))))
-        counts = _deliver(results, write, tell)
-    if len(counts) > 1 and (kind := format_of(output.target, output.format)) not in ("h5", "stream", "dicom"):
-        tell(Text(f"a .{kind} file has room for one of the {len(counts)} series; .h5 keeps them all"))
-        return counts[min(counts)]
-    return counts.total()
+        _deliver(results, write, tell)
+    for remark in write.receipt.remarks:
+        tell(remark)
+    return write.receipt.images
 
 
 def convert(source: Source, output: Output, anonymize: bool) -> None:
@@ -74,16 +74,21 @@ def convert(source: Source, output: Output, anonymize: bool) -> None:
                 counts["readout"] += len(message)
                 write(message.edited(measurement_uid=0) if anonymize else message)
             elif isinstance(message, Image):
-                counts["image"] += 1
                 write(anonymous_image(message) if anonymize else message)
             elif isinstance(message, Waveform):
+                counts["waveform"] += 1
                 header = message.header.copy()
                 header["measurement_uid"] *= not anonymize
                 write(Waveform(message.data, header))
-    for remark in source.remarks:
+    for remark in (*source.remarks, *write.receipt.remarks):
         say(remark)
-    for things, count in counts.items():
-        output.report(count, things)
+    if counts and format_of(output.target, output.format) not in ("h5", "stream"):
+        raw = " and ".join(counted(count, things) for things, count in counts.items())
+        say(Text(f"left out {raw}: this format holds only images"))
+    elif counts["readout"]:
+        output.report(counts["readout"], "readout")
+    if write.receipt.images:
+        output.report(write.receipt.images, "image")
 
 
 def _anonymous_xml(source: Source) -> bytes:
@@ -128,7 +133,7 @@ def send(
     def receive(write: Write) -> int:
         with suppress(DataError):
             write(wire.HeaderXml(write_header(read_header(xml)[0])))
-        images = _deliver(exchange(address, outgoing(), timeout_s, tls), write).total()
+        images = _deliver(exchange(address, outgoing(), timeout_s, tls), write)
         if imaging and not images and "dependencies" not in chain:
             raise MrdnodeError(f"the server at {address} closed the scan without an image")
         return images
@@ -137,8 +142,10 @@ def send(
         say(Text(f"the server returned {receive(lambda message: None)} images"))
         return
     with open_sink(output.target, output.format, force=output.force) as write:
-        images = receive(write)
-    output.report(images, "image")
+        receive(write)
+    for remark in write.receipt.remarks:
+        say(remark)
+    output.report(write.receipt.images, "image")
 
 
 def _config(chain: str) -> Message:
@@ -147,16 +154,16 @@ def _config(chain: str) -> Message:
     return wire.ConfigText(decode(path.read_bytes(), chain)) if path else wire.ConfigName(chain)
 
 
-def _deliver(results: Generator[Message, None, None], write: Write, tell: Callable[[Text], None] = say) -> Counter[int]:
-    """Write the results, counted by series. Remarks on a scan wait for its first image, so an error stands alone."""
-    images, remarks = Counter[int](), []
+def _deliver(results: Generator[Message, None, None], write: Write, tell: Callable[[Text], None] = say) -> int:
+    """Write the results, and count the images. Remarks on a scan wait for its first image, so an error stands alone."""
+    images, remarks = 0, []
     with closing(results):
         for result in results:
             if isinstance(result, Text):
                 remarks.append(result)
             elif not isinstance(result, wire.HeaderXml):
                 write(result)
-                images.update([result.series] if isinstance(result, Image) else [])
+                images += isinstance(result, Image)
             while images and remarks:
                 tell(remarks.pop(0))
     for remark in remarks:
