@@ -1,6 +1,7 @@
 """The last look at every image before it leaves a chain."""
 
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,14 @@ def _window(image: Image) -> dict[str, MetaValue]:
     pixels = image.data.ravel()
     pixels = pixels[:: (pixels.size // _WINDOW_PIXELS) | 1]
     pixels = np.abs(pixels) if np.iscomplexobj(pixels) else pixels.astype(float)
+    with suppress(ValueError):  # A window is of the rescaled values.
+        slope, intercept = image.meta.get("RescaleSlope", 1), image.meta.get("RescaleIntercept", 0)
+        pixels = pixels * float(str(slope)) + float(str(intercept))
     low, high = np.percentile(pixels, [100 - _WINDOW_PERCENTILE, _WINDOW_PERCENTILE])
     low = min(low, 0.0)
     width = high - low or float(np.abs(image.data).max()) or 1.0
-    if image.data.dtype.kind in "iu" or width >= 1000:  # The standard has whole numbers, which small floats cannot use.
+    if (
+        image.data.dtype.kind in "iu" and "RescaleSlope" not in image.meta
+    ) or width >= 1000:  # The standard has whole numbers, which small floats cannot use.
         return {"WindowCenter": round(low + width / 2), "WindowWidth": max(round(width), 1)}
     return {"WindowCenter": float(f"{low + width / 2:.5g}"), "WindowWidth": float(f"{width:.5g}")}

@@ -118,7 +118,9 @@ def _acquisition(header: Any, image: Image) -> Fields:
         "EchoNumbers": int(image.header["contrast"]) + 1,
         "AcquisitionNumber": int(image.header["repetition"]) + 1,
     }
-    if inversion_ms := time_ms("InversionTime", "TI"):  # DICOM allows it only in an inversion recovery.
+    inversion_ms = time_ms("InversionTime", "TI")
+    if inversion_ms and ("InversionTime" in image.meta or not _is_left_over(inversion_ms, header)):
+        # DICOM allows the time only in an inversion recovery.
         fields |= {"ScanningSequence": ["RM", "IR"], "InversionTime": decimal(inversion_ms)}
     proton_hz = _value(header, "experimentalConditions", "H1resonanceFrequency_Hz")
     if nucleus := texts(image, "Nucleus"):
@@ -129,6 +131,12 @@ def _acquisition(header: Any, image: Image) -> Fields:
         minutes, seconds = divmod(ticks * TICK_MS / 1e3 % 86_400, 60)
         fields["AcquisitionTime"] = f"{minutes // 60:02.0f}{minutes % 60:02.0f}{seconds:07.4f}"
     return fields
+
+
+def _is_left_over(inversion_ms: float, header: Any) -> bool:
+    """A Siemens protocol keeps a TI while its inversion is off. One that is used lies within Siemens' TR."""
+    vendor = _value(header, "acquisitionSystemInformation", "systemVendor") or ""
+    return "siemens" in vendor.lower() and inversion_ms >= max(_value(header, "sequenceParameters", "TR") or [np.inf])
 
 
 def _sequence_parameter(header: Any, name: str, image: Image) -> float | None:

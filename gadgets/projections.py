@@ -8,6 +8,7 @@ from pydantic import Field
 
 from mrdnode.core import Gadget, Image, Scan
 from mrdnode.core.standard import ImageType
+from mrdnode.formats.stated import as_stated
 from mrdnode.gadgets.series import MAIN_SERIES, Series
 from mrdnode.toolbox.mip import turned_mips
 
@@ -23,8 +24,9 @@ class Mip(Gadget):
         for image in images:
             yield image
             if image.series in MAIN_SERIES and image.data.shape[1] > 1:
-                sizes = np.abs(image.data) if image.data.dtype.kind == "c" else image.data
-                flat = image.edited(
+                volume = as_stated(image)
+                sizes = np.abs(volume.data) if volume.data.dtype.kind == "c" else volume.data
+                flat = volume.edited(
                     sizes.max(axis=1, keepdims=True),
                     {"SeriesDescription": "MIP"},
                     image_series_index=Series.MIP + image.series,
