@@ -11,13 +11,12 @@ from mrdnode.core.standard import TICK_MS, Array, ImageType
 from mrdnode.formats.export import table_offset_mm
 from mrdnode.formats.header_edits import provenance_of
 from mrdnode.formats.series import patient_affine
-from mrdnode.formats.stated import numbers, pixel_axes, texts
+from mrdnode.formats.stated import numbers, pixel_axes, quantity_of, texts
 
 Fields = dict[str, Any]
 
 _MR_IMAGE = "1.2.840.10008.5.1.4.1.1.4"
 _KINDS: dict[int, str] = {ImageType.PHASE: "P", ImageType.REAL: "R", ImageType.IMAGINARY: "I"}
-_MAPS = {"Metabolite", "Ratio", "Parameter"}  # An image with one of these is of no one echo or inversion time.
 _SHORT_TEXTS = ("StudyID", "AccessionNumber", "StationName", "SequenceName")
 # DICOM's keyword, and the section and element of the header. Those that it lacks stay empty.
 _COPIED = {
@@ -84,13 +83,13 @@ def _description(header: Any, image: Image) -> Fields:
     chain = provenance_of(header).get("mrdnode_chain", "")
     return {
         "ImageType": [
-            "DERIVED" if _MAPS & set(image.meta) else "ORIGINAL",
+            "DERIVED" if quantity_of(image) else "ORIGINAL",
             "PRIMARY",
             _KINDS.get(int(image.header["image_type"]), "M"),
             *(re.sub(r"[^A-Z0-9 ]", "_", text.upper())[:16] for text in texts(image, "ImageType")),
         ],
         "SeriesDescription": _text("", "_".join(filter(None, names))),
-        "ImageComments": "\n".join(filter(None, (comments, chain)))[:10_240],
+        "ImageComments": "\n".join(filter(None, (quantity_of(image), comments, chain)))[:10_240],
     }
 
 
@@ -108,7 +107,7 @@ def _acquisition(header: Any, image: Image) -> Fields:
     def time_ms(attribute: str, element: str) -> float | None:
         if stated := numbers(image, attribute, 1):
             return stated[0]
-        return None if _MAPS & set(image.meta) else _sequence_parameter(header, element, image)
+        return None if quantity_of(image) else _sequence_parameter(header, element, image)  # A map is of no one time.
 
     fields: Fields = {
         "ScanningSequence": "RM",

@@ -83,7 +83,7 @@ class Export:
         remarks = list(self._remarks.values())
         for reason, counts in self._left_out.items():
             which = f"{counted(counts.total(), 'image')} of series {', '.join(map(str, sorted(counts)))}"
-            remarks.append(Text(f"left out {which}: {reason}; .h5 keeps them all"))
+            remarks.append(Text(f"left out {which}: {reason}"))
         return Receipt(images, remarks)
 
 
@@ -96,7 +96,7 @@ class MainSeriesWriter(Export):
         self._shape: tuple[int, ...] = ()
 
     def _add(self, image: Image) -> None:
-        one_series = "this format has room for one series"
+        one_series = "this format has room for one series; .h5 keeps them all"
         if self._images and image.series < self._images[0].series:
             self._leave_out(self._images, one_series)
             self._images.clear()
@@ -105,7 +105,7 @@ class MainSeriesWriter(Export):
         elif image.series > self._images[0].series:
             return self._leave_out([image], one_series)
         elif image.data.shape != self._shape:
-            return self._leave_out([image], "this format has room for images of one size")
+            return self._leave_out([image], "this format has room for images of one size; .stream keeps them all")
         return self._keep(rescaled(image))
 
     def _keep(self, image: Image) -> None:

@@ -16,7 +16,7 @@ from mrdnode.formats.export import Export, Receipt, counted
 from mrdnode.formats.series import COUNTERS, by_depth, patient_affine
 from mrdnode.formats.spectra import by_volume, is_spectra, number
 from mrdnode.formats.spool import Spool
-from mrdnode.formats.stated import rescaled, texts, trigger_times_ms
+from mrdnode.formats.stated import quantity_of, rescaled, texts, trigger_times_ms
 
 _MRS_EXTENSION = 44
 _LPS_TO_RAS = np.diag([-1, -1, 1, 1])
@@ -90,7 +90,10 @@ class NiftiWriter(Export):
             data = _stacked(volumes, self._spool.pixels)[:, :, :, 0]
             file = nibabel.Nifti1Image(data if len(volumes) > 1 else data[..., 0], affine, dtype=data.dtype)
             self._describe_fourth_axis(file, [volume[0] for volume in volumes])
-        file.header["descrip"] = "_".join(texts(first, "SeriesDescription")).encode("ascii", "replace")[:79]
+        names = dict.fromkeys(
+            quantity_of(volume[0]) or "_".join(texts(volume[0], "SeriesDescription")) for volume in volumes
+        )
+        file.header["descrip"] = ", ".join(names).encode("ascii", "replace")[:79]
         file.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", self._provenance.encode()))
         axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         # A qform cannot shear, so it would misplace slices that are staggered within their plane.

@@ -1,6 +1,7 @@
 """The main series as a PNG montage or an animated GIF. Pixels lie as they do in the image, and in DICOM."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from PIL.PngImagePlugin import PngInfo
 from mrdnode.core.messages import Image, Text
 from mrdnode.core.standard import Array
 from mrdnode.formats.export import MainSeriesWriter, Receipt
-from mrdnode.formats.series import by_depth
+from mrdnode.formats.series import COUNTERS, by_depth
 from mrdnode.formats.spectra import draw_spectra, is_spectra
 
 _MOST_TILES = 144
@@ -119,7 +120,9 @@ class GifWriter(_PictureWriter):
     def finish(self) -> Receipt:
         grey = self._grey()
         slices = len({int(image.header["slice"]) for image in self._images})
-        per_frame = grey.shape[1] * (slices if len(grey) % slices == 0 else 1)
+        times = Counter(image.header[list(COUNTERS[:-1])].item() for image in self._images)
+        whole = not any(count % slices for count in times.values())  # or else a frame would mix times
+        per_frame = grey.shape[1] * (slices if whole else 1)
         frames = grey.reshape(-1, per_frame, *grey.shape[2:])
         frames = frames.swapaxes(0, 1) if len(frames) == 1 else frames
         save_animation([self._with_square_pixels(montage(tiles)) for tiles in frames], self._path, self._provenance)

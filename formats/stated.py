@@ -33,6 +33,11 @@ def numbers(image: Image, name: str, count: int | None = None) -> list[float]:
     return values
 
 
+def quantity_of(image: Image) -> str:
+    """What a map is of, such as `NAA` or `T1`. Empty for an image that is no map."""
+    return " ".join(text for name in ("Metabolite", "Ratio", "Parameter") for text in texts(image, name))
+
+
 def rescale_of(image: Image) -> tuple[float, float]:
     """Slope and intercept: a pixel stands for `slope * pixel + intercept`."""
     [slope], [intercept] = numbers(image, "RescaleSlope", 1) or [1.0], numbers(image, "RescaleIntercept", 1) or [0.0]

@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+from PIL import Image as Picture
 from scipy.spatial.transform import Rotation
 
 from mrdnode.formats.volumes import read_volume
@@ -184,12 +185,12 @@ def test_nifti_writes_other_series_beside_it_all_or_none(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["npy", "png", "gif"])
-@pytest.mark.parametrize("command", ["convert", "recon"])
-def test_what_is_left_out_is_named_and_not_counted(tmp_path, command, ending):
+@pytest.mark.parametrize("command", ["convert", "recon", "send"])
+def test_what_is_left_out_is_named_and_not_counted(node, tmp_path, command, ending):
     source = saved(tmp_path, [image(image_series_index=5), image(), image(repetition=1), image(image_series_index=2)])
-    (tmp_path / "c.yaml").write_text("steps: [given_images]")
-    chain = ["-c", tmp_path / "c.yaml"] * (command == "recon")
-    said = mrdnode(command, source, *chain, "-o", tmp_path / f"out.{ending}").err
+    (chain := tmp_path / "c.yaml").write_text("steps: [given_images]")
+    options = {"convert": [], "recon": ["-c", chain], "send": ["-c", chain, "--to", node]}[command]
+    said = mrdnode(command, source, *options, "-o", tmp_path / f"out.{ending}").err
     assert "wrote 2 images" in said
     assert "left out 2 images of series 2, 5" in said
 
@@ -209,6 +210,27 @@ def test_what_is_left_out_is_named_and_not_counted(tmp_path, command, ending):
 )
 def test_a_loss_is_named(tmp_path, images, ending, words):
     assert words in mrdnode("convert", saved(tmp_path, images), "-o", tmp_path / f"out.{ending}").err
+
+
+def test_a_frame_of_a_gif_never_mixes_times(tmp_path):
+    images = [image(FLAT * (1 + r + s), slice=s, repetition=r) for r, s in ((0, 0), (0, 1), (1, 0), (2, 1))]
+    mrdnode("convert", saved(tmp_path, images), "-o", tmp_path / "out.gif")
+    with Picture.open(tmp_path / "out.gif") as gif:
+        assert gif.width == 8
+
+
+def test_readouts_are_not_said_to_be_in_a_picture(tmp_path):
+    readout = ismrmrd.Acquisition.from_array(np.ones((1, 8), np.complex64))
+    said = mrdnode("convert", saved(tmp_path, [readout, image()]), "-o", tmp_path / "out.png").err
+    assert "left out 1 readout" in said
+    assert "wrote 1 readout" not in said
+
+
+def test_a_map_says_what_it_is_of_and_has_no_echo_time(tmp_path):
+    maps = [image(meta={"Metabolite": name}, contrast=n) for n, name in enumerate(("NAA", "Cr"))]
+    source = saved(tmp_path, maps, sequenceParameters=xsd.sequenceParametersType(TE=[4]))
+    assert [(file.ImageComments, file.EchoTime) for file in dicom(source)] == [("NAA", None), ("Cr", None)]
+    assert nifti(source).header["descrip"] == b"NAA, Cr"
 
 
 def test_uncounted_slices_are_stacked_by_their_places(tmp_path):
