@@ -5,6 +5,7 @@ choose:
   - gridding
   - cg-sense
   - pars
+  - cine
   - gated-hypr
   - gated-hypr-dsa
   - single-voxel

@@ -1,5 +1,6 @@
 """What a gadget is written against: the base class, the messages, the scan and the errors."""
 
+from mrdnode.core.encoding import Encoding, Limit, Space
 from mrdnode.core.errors import ChainError, DataError, MrdnodeError
 from mrdnode.core.gadget import Gadget
 from mrdnode.core.messages import (
@@ -18,7 +19,8 @@ from mrdnode.core.messages import (
     Text,
     Waveform,
 )
-from mrdnode.core.scan import Encoding, Limit, Scan, Space
+from mrdnode.core.sampling import Sampling
+from mrdnode.core.scan import Scan
 from mrdnode.core.standard import Flag
 
 __all__ = [
@@ -41,6 +43,7 @@ __all__ = [
     "Noise",
     "PhaseCorrection",
     "Readouts",
+    "Sampling",
     "Scan",
     "Space",
     "Text",

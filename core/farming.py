@@ -11,7 +11,7 @@ from mrdnode.core.chain import Step
 from mrdnode.core.errors import ChainError, blamed
 from mrdnode.core.gadget import signature_of
 from mrdnode.core.messages import Acquisitions, FrameSeries, Image, KSpace, Message, Text, Waveform
-from mrdnode.core.scan import Scan
+from mrdnode.core.scan import Known, Scan
 from mrdnode.core.standard import Flag
 
 _EVERY = -1
@@ -23,14 +23,15 @@ class Share:
 
     steps: Sequence[Step]
     header: Any
-    whitened: bool
+    known: Known
     messages: Sequence[Message]
 
-    def run(self) -> tuple[list[Message], bool]:
-        """What is left after the last step, with the notes as texts; and whether the data are whitened by now."""
+    def run(self) -> tuple[list[Message], Known]:
+        """What is left after the last step, with the notes as texts; and what is known of the scan by now."""
         messages, texts = list(self.messages), list[Message]()
         scan = Scan(self.header, lambda level, text: texts.append(Text(text, level)))
-        scan.live, scan.whitened = False, self.whitened
+        scan.live = False
+        scan.known.update(self.known)
         for step in self.steps:
             takes = signature_of(type(step.gadget))[0]
             taken, messages = (
@@ -44,13 +45,13 @@ class Share:
                 ]
             except Exception as error:
                 raise blamed(step.name, error, "") from error
-        return [*texts, *messages], scan.whitened
+        return [*texts, *messages], scan.known
 
 
-Farm = Callable[[Sequence[Share]], Iterable[tuple[list[Message], bool]]]
+Farm = Callable[[Sequence[Share]], Iterable[tuple[list[Message], Known]]]
 
 
-def in_turn(shares: Sequence[Share]) -> Iterator[tuple[list[Message], bool]]:
+def in_turn(shares: Sequence[Share]) -> Iterator[tuple[list[Message], Known]]:
     return map(Share.run, shares)
 
 
@@ -65,9 +66,9 @@ def farmed(
     common = parts.pop(_EVERY, [])
     groups = ([part for _, part in sorted(common + parts[value], key=lambda pair: pair[0])] for value in sorted(parts))
     plain = [replace(step, group=None) for step in steps]
-    shares = [Share(plain, scan.header, scan.whitened, group) for group in groups]
-    for results, whitened in farm(shares or [Share(plain, scan.header, scan.whitened, [part for _, part in common])]):
-        scan.whitened |= whitened
+    shares = [Share(plain, scan.header, scan.known, group) for group in groups]
+    for results, known in farm(shares or [Share(plain, scan.header, scan.known, [part for _, part in common])]):
+        scan.known.update(known)
         for result in results:
             if isinstance(result, Text):
                 (scan.note if result.level == "info" else scan.warn)(result.text)

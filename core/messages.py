@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from mrdnode.core.encoding import Space
 from mrdnode.core.errors import DataError
-from mrdnode.core.scan import Level, Space
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, IMAGE_HEADER, PIXEL_TYPES, Array, Flag, ImageType, bits
 
+Level = Literal["info", "warning", "error"]
 MetaValue = str | int | float | Sequence[str | int | float]
 
 
@@ -81,6 +82,13 @@ class Acquisitions(Message):
         for name, value in header_fields.items():
             headers[name] = value
         return replace(self, headers=headers, data=data)
+
+    def shifted_to_centre(self, k_per_mm: Array) -> Self:
+        """Samples of `exp(-2πi k·r)` at `k_per_mm[readout, sample, (x, y[, z])]`, with r counted from `position`."""
+        axes = np.stack([self.headers[name] for name in DIRECTIONS[: k_per_mm.shape[2]]], axis=1)
+        offsets_mm = np.einsum("rap,rp->ra", axes, self.headers["position"])
+        turns = np.einsum("rsa,ra->rs", k_per_mm, offsets_mm)
+        return self.edited(self.data * np.exp(2j * np.pi * turns)[:, None].astype(np.complex64))
 
     def relabelled(self, **counters: Any) -> Self:
         """A copy with other values of the counters in `idx`."""
@@ -179,6 +187,15 @@ class FrameSeries(Message):
         return f"the frames from {self.frames[0].place} on"
 
 
+class Average(NamedTuple):
+    """Marks a k-space as one of several averages of an image, which `fft` joins."""
+
+    image: int  # the same for all of them
+    rank: int  # from 0
+    total: int
+    measured: Array  # [z, y], the lines that were acquired and not synthesised
+
+
 @dataclass(frozen=True, eq=False)
 class KSpace(Message):
     """Cartesian k-space of one image, with k = 0 at `N // 2`."""
@@ -189,6 +206,8 @@ class KSpace(Message):
     fov_mm: tuple[float, ...]  # (z, y, x)
     headers: Array  # of the readouts it was filled from
     numbers: Array  # their positions in the input
+    centre: tuple[int, ...] | None = None  # the counters of the partition and the line at k = 0
+    average: Average | None = None
 
     @property
     def encoding_number(self) -> int:

@@ -1,61 +1,25 @@
-"""What the header says about a scan, in the axis order of our arrays, and the way to its user."""
+"""What the gadgets of one run share: the header, what is known of the sampling, and the way to the user."""
 
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
-from mrdnode.core.errors import DataError
-from mrdnode.core.standard import IMAGE_COUNTERS
-
-Level = Literal["info", "warning", "error"]
-
-_LIMIT_ELEMENTS = {
-    "kspace_encode_step_1": "kspace_encoding_step_1",
-    "kspace_encode_step_2": "kspace_encoding_step_2",
-    **{counter: counter for counter in (*IMAGE_COUNTERS, "segment")},
-}
+from mrdnode.core.encoding import Encoding
+from mrdnode.core.messages import Level
+from mrdnode.core.sampling import Sampling, describe_sampling
 
 
-@dataclass(frozen=True)
-class Space:
-    """A matrix and its field of view, both as (z, y, x)."""
+@dataclass
+class Known:
+    """What steps have found out about a scan. It goes along when work is farmed out."""
 
-    shape: tuple[int, ...]
-    fov_mm: tuple[float, ...]
+    whitened: bool = False
+    samplings: dict[int, Sampling] = field(default_factory=dict)  # by encoding space
 
-    @property
-    def voxel_mm(self) -> tuple[float, ...]:
-        return tuple(fov / size for fov, size in zip(self.fov_mm, self.shape, strict=True))
-
-
-class Limit(NamedTuple):
-    """The inclusive range of a counter."""
-
-    minimum: int = 0
-    maximum: int = 0
-    centre: int = 0
-
-    @property
-    def size(self) -> int:
-        return max(self.maximum - self.minimum + 1, 1)
-
-    def centre_or(self, undeclared: int) -> int:
-        """The counter at k = 0. Writers that leave `center` at zero mean the middle of the range."""
-        if self.size == 1:
-            return undeclared
-        return self.centre if self.minimum < self.centre <= self.maximum else self.minimum + self.size // 2
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """One encoding space. `limits` has every counter of `idx`; one that is not declared is all zero."""
-
-    encoded: Space
-    recon: Space
-    trajectory: str
-    limits: Mapping[str, Limit]
-    acceleration: tuple[int, int]  # along (z, y)
+    def update(self, other: "Known") -> None:
+        self.whitened |= other.whitened
+        self.samplings |= other.samplings
 
 
 class Scan:
@@ -65,25 +29,36 @@ class Scan:
         self.header = header
         self.xml = b""  # The header as it came, before any repair.
         self.live = True  # False for a file, where nobody waits for each image.
-        self.whitened = False  # True once readouts have noise of deviation 1 in each part.
+        self.known = Known()
         self._report = report
         self._said: set[str] = set()
         self._lock = threading.Lock()
-        self._encodings: dict[int, Encoding] = {}
+        self._declared: dict[int, Sampling] = {}
+
+    @property
+    def whitened(self) -> bool:
+        """True once readouts have noise of deviation 1 in each part."""
+        return self.known.whitened
+
+    @whitened.setter
+    def whitened(self, value: bool) -> None:
+        self.known.whitened = value
+
+    def sampling(self, number: int = 0) -> Sampling:
+        """How an encoding space is sampled. Until `route` has seen its first readouts, only the header speaks."""
+        if number in self.known.samplings:
+            return self.known.samplings[number]
+        if number not in self._declared:
+            self._declared[number] = describe_sampling(self.header, number, [])
+        return self._declared[number]
 
     def encoding(self, number: int = 0) -> Encoding:
-        if number not in self._encodings:
-            if number >= len(self.header.encoding):
-                raise DataError(
-                    f"the data are in encoding space {number}, "
-                    f"but the header describes only {len(self.header.encoding)}"
-                )
-            self._encodings[number] = _read_encoding(self.header.encoding[number])
-        return self._encodings[number]
+        """The sizes and limits of an encoding space, with what the readouts have corrected."""
+        return self.sampling(number).encoding
 
     def leaves_out(self, number: int, *, cartesian: bool) -> bool:
         """Whether a chain for one kind of trajectory should skip this encoding space of a scan that has both."""
-        kinds = [encoding.trajectory.value in ("cartesian", "epi") for encoding in self.header.encoding]
+        kinds = [self.sampling(each).cartesian for each in range(len(self.header.encoding))]
         if number >= len(kinds) or kinds[number] == cartesian or cartesian not in kinds:
             return False
         chain = "gridding" if cartesian else "cartesian"
@@ -106,27 +81,3 @@ class Scan:
                 return
             self._said.add(topic or text)
         self._report(level, text)
-
-
-def _read_encoding(encoding: Any) -> Encoding:
-    declared = {counter: getattr(encoding.encodingLimits, name) for counter, name in _LIMIT_ELEMENTS.items()}
-    factor = encoding.parallelImaging and encoding.parallelImaging.accelerationFactor
-    return Encoding(
-        encoded=_read_space(encoding.encodedSpace, "encodedSpace"),
-        recon=_read_space(encoding.reconSpace, "reconSpace"),
-        trajectory=encoding.trajectory.value,
-        limits={
-            counter: Limit(limit.minimum, limit.maximum, limit.center) if limit else Limit()
-            for counter, limit in declared.items()
-        },
-        acceleration=(
-            (max(factor.kspace_encoding_step_2, 1), max(factor.kspace_encoding_step_1, 1)) if factor else (1, 1)
-        ),
-    )
-
-
-def _read_space(space: Any, name: str) -> Space:
-    shape = tuple(getattr(space.matrixSize, axis) for axis in "zyx")
-    if min(shape) < 1:
-        raise DataError(f"the header gives no usable {name} matrixSize, so the size of the image is unknown")
-    return Space(shape, tuple(getattr(space.fieldOfView_mm, axis) for axis in "zyx"))

@@ -9,8 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from mrdnode.core.errors import CutShort, DataError
-from mrdnode.core.messages import Acquisitions, Image, Message, MetaValue, Text, Waveform
-from mrdnode.core.scan import Level
+from mrdnode.core.messages import Acquisitions, Image, Level, Message, MetaValue, Text, Waveform
 from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES, WAVEFORM_HEADER, Array, Flag, bits
 from mrdnode.formats.compression import from_nhlbi, from_zfp
 from mrdnode.formats.meta import read_meta, write_meta

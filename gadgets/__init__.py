@@ -3,6 +3,7 @@
 MODULES = {
     "route": "routing",
     "prewhiten": "noise",
+    "correct_echo_train": "echo_train",
     "correct_epi": "epi",
     "flip_reversed": "readout",
     "discard_samples": "readout",

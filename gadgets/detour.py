@@ -16,8 +16,7 @@ class SetAside(Gadget):
 
     def process(self, blocks: Iterator[Readouts | Frame], scan: Scan) -> Iterator[Readouts | Frame | Aside]:
         for block in blocks:
-            cartesian = block.trajectory is None or scan.encoding(block.encoding_number).trajectory == "cartesian"
-            yield block if cartesian else Aside(block)
+            yield block if scan.sampling(block.encoding_number).cartesian else Aside(block)
 
 
 class TakeUp(Gadget):

@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
+from pydantic import Field
 
-from mrdnode.core import Acquisitions, Calibration, Flag, Gadget, PhaseCorrection, Readouts, Scan
-from mrdnode.core.standard import Array, bits
+from mrdnode.core import Acquisitions, Calibration, Flag, Gadget, PhaseCorrection, Readouts, Sampling, Scan
+from mrdnode.core.standard import IMAGE_COUNTERS, Array, bits
 from mrdnode.toolbox import epi
 from mrdnode.toolbox.fourier import to_image, to_kspace
 
@@ -16,6 +18,35 @@ Lines = Readouts | Calibration | PhaseCorrection
 Block = TypeVar("Block", bound=Acquisitions)
 
 _TIMING = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime")
+_SHOT_COUNTERS = ("kspace_encode_step_2", *IMAGE_COUNTERS)
+
+
+@dataclass
+class _Slice:
+    """What the latest phase-correction echoes of a slice say, and how far its echo train has come."""
+
+    echoes: list[tuple[bool, Array]] = field(default_factory=list)  # whether read backwards, and the samples in order
+    ghost: Array | None = None  # radians along x, by which forward echoes lead
+    drift: float = 0  # radians per echo
+    shot: tuple[int, ...] = ()  # the counters of the train
+    lines: list[int] = field(default_factory=list)  # of the train so far
+
+    def measure(self) -> None:
+        echoes, self.echoes = self.echoes, []
+        forward, backward = ([data for way, data in echoes if way == wanted] for wanted in (False, True))
+        if forward and backward and len({data.shape for _, data in echoes}) == 1:
+            self.ghost, self.lines = epi.phase_lead(np.mean(forward, axis=0), np.mean(backward, axis=0)), []
+            alternating = len(echoes) >= 3 and echoes[0][0] == echoes[2][0] != echoes[1][0]
+            self.drift = epi.phase_per_echo(echoes[0][1], echoes[2][1]) if alternating else 0
+
+    def echo_number(self, idx: Array) -> int:
+        """Within its train. A new train has other counters, or goes back across k-space."""
+        shot, line = idx[list(_SHOT_COUNTERS)].item(), int(idx["kspace_encode_step_1"])
+        turns_back = len(self.lines) > 1 and (line - self.lines[-1]) * (self.lines[1] - self.lines[0]) <= 0
+        if shot != self.shot or turns_back:
+            self.shot, self.lines = shot, []
+        self.lines.append(line)
+        return len(self.lines) - 1
 
 
 class CorrectEpi(Gadget):
@@ -24,46 +55,51 @@ class CorrectEpi(Gadget):
     The ramps are read from the header's `trajectoryDescription`, as Siemens' converter writes it. Other scans pass.
     """
 
+    drift: bool = Field(
+        True,
+        description="Take out the off-resonance between the first and third correction echo, which would shift the "
+        "image along y as the field drifts.",
+    )
+
     def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Readouts | Calibration]:
-        echoes: dict[tuple[int, int], dict[bool, list[Array]]] = defaultdict(lambda: defaultdict(list))
-        phases: dict[tuple[int, int], Array] = {}
+        slices: dict[tuple[int, int], _Slice] = defaultdict(_Slice)
         for block in blocks:
-            is_epi, backwards = scan.encoding(block.encoding_number).trajectory == "epi", block.flagged(Flag.REVERSE)
-            if not (is_epi or echoes or phases or isinstance(block, PhaseCorrection)):
+            sampling = scan.sampling(block.encoding_number)
+            if not (sampling.kind == "epi" or slices or isinstance(block, PhaseCorrection)):
                 yield block
                 continue
-            for part in block.runs(block.idx["slice"], backwards):
-                key, backward = (part.encoding_number, int(part.idx["slice"][0])), bool(part.flagged(Flag.REVERSE)[0])
-                part = _regridded(part, backward, scan)
+            for part in block.runs(block.idx["slice"], block.flagged(Flag.REVERSE)):
+                state = slices[part.encoding_number, int(part.idx["slice"][0])]
+                backward = bool(part.flagged(Flag.REVERSE)[0])
+                part = _regridded(part, backward, sampling)
                 order = slice(None, None, -1 if part.flagged(Flag.REVERSE)[0] else 1)
                 if isinstance(part, PhaseCorrection):
-                    echoes[key][backward] += list(part.data[..., order])
+                    state.echoes += [(backward, data) for data in part.data[..., order]]
                     continue
-                if len(held := echoes.pop(key, {})) == 2:
-                    phases[key] = epi.ghost_phases(np.mean(held[False], axis=0), np.mean(held[True], axis=0))
-                if key in phases and len(phases[key]) == part.data.shape[2]:
-                    turn = np.exp((0.5j if backward else -0.5j) * phases[key]).astype(np.complex64)
-                    part = part.edited(to_kspace(to_image(part.data[..., order], [2]) * turn, [2])[..., order])
-                elif is_epi and backward:
+                state.measure()
+                if state.ghost is not None and len(state.ghost) == part.data.shape[2]:
+                    turn = np.exp((0.5j if backward else -0.5j) * state.ghost)
+                    if self.drift and state.drift:
+                        turn = turn * np.exp(-1j * state.drift * np.array([[[state.echo_number(i)]] for i in part.idx]))
+                    profiles = to_image(part.data[..., order], [2]) * turn.astype(np.complex64)
+                    part = part.edited(to_kspace(profiles, [2])[..., order])
+                elif sampling.kind == "epi" and backward:
                     scan.warn(
                         "this EPI has no phase-correction echoes in both directions, so its ghost is not corrected"
                     )
                 yield part
 
 
-def _regridded(block: Block, backward: bool, scan: Scan) -> Block:
-    description = scan.header.encoding[block.encoding_number].trajectoryDescription
-    entries = [*description.userParameterLong, *description.userParameterDouble] if description else []
-    timing_us = {entry.name: float(entry.value) for entry in entries}
+def _regridded(block: Block, backward: bool, sampling: Sampling) -> Block:
+    timing_us = sampling.design
     dwell_us, count = timing_us.get("dwellTime") or float(block.headers["sample_time_us"][0]), block.data.shape[2]
-    if block.trajectory is not None or not (
-        timing_us.get("rampUpTime") and timing_us.get("flatTopTime") and dwell_us > 0
-    ):
+    if not (sampling.ramp_sampled and dwell_us > 0):
         return block
-    encoded = scan.encoding(block.encoding_number).encoded
+    encoded = sampling.encoding.encoded
     samples, header = min(encoded.shape[2], count), block.headers[0]
     shift_px = round(float(header["position"] @ header["read_dir"]) / encoded.voxel_mm[2], 3)
-    matrix = _matrix(tuple(timing_us.get(name, 0) for name in _TIMING), dwell_us, count, samples, backward, shift_px)
+    timing = tuple(timing_us.get(name, 0) for name in _TIMING)
+    matrix = _matrix(timing, dwell_us, count, samples, backward, sampling.spatial_sign * shift_px, sampling.demodulated)
     flags, dwell_us = block.headers["flags"] & ~bits(Flag.REVERSE), dwell_us * count / samples
     return block.edited(
         block.data @ matrix,
@@ -77,8 +113,15 @@ def _regridded(block: Block, backward: bool, scan: Scan) -> Block:
 
 @lru_cache(64)
 def _matrix(
-    timing_us: tuple[float, ...], dwell_us: float, count: int, samples: int, backward: bool, shift_px: float
+    timing_us: tuple[float, ...],
+    dwell_us: float,
+    count: int,
+    samples: int,
+    backward: bool,
+    shift_px: float,
+    demodulated: bool,
 ) -> Array:
+    """`shift_px` is the offset of the image along x, times the sign in space."""
     up, flat, down, delay = timing_us
     delay = delay or max(up + flat + down - count * dwell_us, 0) / 2
     times_us, ends_us = delay + (np.arange(count) + 0.5) * dwell_us, delay + np.array([0, count / 2, count]) * dwell_us
@@ -86,5 +129,5 @@ def _matrix(
     scale = (-1 if backward else 1) * count / (end - start)
     places = (epi.trapezoid_moments(times_us, up, flat, down) - middle) * scale
     # The scanner shifts the field of view by a constant frequency, which is right on the flat top only.
-    missed = np.exp(2j * np.pi * shift_px * (places - (times_us - ends_us[1]) * scale) / count)
+    missed = np.exp(-2j * np.pi * shift_px * (places - demodulated * (times_us - ends_us[1]) * scale) / count)
     return np.asarray(missed[:, None] * epi.regridding_matrix(places, samples), np.complex64)

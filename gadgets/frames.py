@@ -147,16 +147,23 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[_Gathering]
                             earlier.collect(block)
                             yield earlier.send()
                     elif earlier.sent and earlier.repetition < repetition - 1:
-                        retired[series] = repetitions.pop(earlier.repetition).repetition
-            if (frame.sent and line in frame.lines) if frame else repetition == retired.get(series):
-                scan.warn("readouts repeat the counters of an image that was complete; they make an image of their own")
+                        retired[series] = max(repetitions.pop(earlier.repetition).repetition, retired.get(series, 0))
+            if (frame.sent and line in frame.lines) if frame else repetition <= retired.get(series, -1):
+                scan.warn(
+                    "readouts repeat the counters of an image that was complete; they make an image of their own"
+                    + _undeclared_averages(line, scan.encoding(series.encoding)),
+                    "repeated",
+                )
                 frame = None
             if frame is None:
                 encoding = scan.encoding(series.encoding)
                 frame = repetitions[repetition] = _Gathering(encoding, cartesian, repetition)
             elif frame.sent:
                 again = "; it is sent again with all of them, so use the later one" if scan.live else ""
-                scan.warn(f"more readouts came for an image that the header's limits or a flag had closed{again}")
+                cause = _undeclared_averages(line, frame.encoding)
+                scan.warn(
+                    f"more readouts came for an image that the header's limits or a flag had closed{again}{cause}"
+                )
                 frame.sent, frame.open_ended = False, True
             frame.rows.append(row)
             frame.lines.add(line)
@@ -172,6 +179,12 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[_Gathering]
     waiting = [(frame, series) for series, frames in gatherings.items() for frame in frames.values() if not frame.sent]
     for frame, _ in sorted(waiting, key=lambda entry: (entry[0].repetition, entry[1])):
         yield frame.send()
+
+
+def _undeclared_averages(line: _Line, encoding: Encoding) -> str:
+    if line.average <= encoding.limits["average"].maximum:
+        return ""
+    return ". The header lacks some averages: declare the last with --header encoding.encodingLimits.average.maximum=N"
 
 
 def _by_number(blocks: Iterator[Readouts], scan: Scan, views: int) -> Iterator[Frame]:

@@ -9,10 +9,12 @@ from pydantic import Field
 
 from mrdnode.core import Calibration, Gadget, Image, KSpace, Scan
 from mrdnode.core.standard import Array
-from mrdnode.gadgets.cartesian import coil_images_of, extent_of, kspace_of, samples_of
+from mrdnode.core.vendors import USER_CENTRES
+from mrdnode.gadgets.cartesian import coil_images_of, extent_of, samples_of
+from mrdnode.gadgets.placement import kspace_of
 from mrdnode.gadgets.series import Series
 from mrdnode.toolbox import grappa
-from mrdnode.toolbox.arrays import resize_centred
+from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.coil_maps import combine, resampled, unit_length
 
 _MOST_FRAMES_POOLED = 32
@@ -97,7 +99,7 @@ class Grappa(Gadget):
                 Calibration.join([flagged]),
                 *(b[b.numbers > until] for b in state.references if b.numbers.max() > until),
             ]
-            if _is_embedded(flagged, kspace, scan):
+            if _is_embedded(flagged, kspace, scan) and not kspace.average:  # They may be another average's.
                 kspace = _merged([kspace, reference])
         news = flagged is not None and flagged.numbers.max() > state.calibrated_up_to
         if state.kernel and state.kernel.lattice == lattice and not news:
@@ -105,10 +107,10 @@ class Grappa(Gadget):
         alike = [frame for frame in state.waiting[1:] if _labels(frame.headers) == _labels(kspace.headers)]
         for source in filter(None, [reference, kspace, _merged([kspace, *alike]) if alike else None]):
             samples = self.samples if len(source.lines) == 1 else min(self.samples, 3)
+            data = source.data[..., _symmetric(source)]
+            samples = min(samples | 1, (data.shape[3] // 2) | 1)
             try:
-                state.kernel = grappa.Grappa(
-                    source.data[..., _symmetric(source)], source.lines, lattice, self.lines, samples | 1, self.ridge
-                )
+                state.kernel = grappa.Grappa(data, source.lines, lattice, self.lines, samples, self.ridge)
             except grappa.TooFewLines:
                 continue
             state.calibrated_up_to = int(flagged.numbers.max()) if flagged else -1
@@ -116,14 +118,15 @@ class Grappa(Gadget):
         return kspace if state.kernel and state.kernel.lattice == lattice else None
 
     def _extras(self, kspace: KSpace, acquired: Array, kernel: grappa.Grappa | None, scan: Scan) -> Iterator[Image]:
-        if not (self.extras and (kernel or scan.whitened)):
+        if not (self.extras and (kernel or scan.whitened)) or (kspace.average and kspace.average.rank):
             return
         recon = scan.encoding(kspace.encoding_number).recon
         fractions = [wanted / held for wanted, held in zip(recon.fov_mm, kspace.fov_mm, strict=True)]
         source = (kernel.reference, kernel.lines) if kernel else (kspace.data, kspace.lines)
         coarse, variance = grappa.coarse_maps(*source, 2.0 * scan.whitened), np.ones(recon.shape, np.float32)
+        turned = mirrored if scan.sampling(kspace.encoding_number).mirrored else np.asarray
         if kernel:
-            gain, factor = kernel.noise_gain(coarse), kernel.lattice.factor
+            gain, factor = turned(kernel.noise_gain(coarse)), kernel.lattice.factor
             share = acquired.sum() / kspace.lines.sum()
             filled = float(np.clip((1 - share) * factor / (factor - 1), 0, 1))
             variance = (1 - filled + filled * resampled(gain, recon.shape, fractions)).astype(np.float32)
@@ -132,9 +135,12 @@ class Grappa(Gadget):
         if not scan.whitened:
             scan.note("there is no noise scan, so there are no images in SNR units")
             return
-        images = coil_images_of(kspace, recon)
+        if kspace.average:
+            scan.note("the averages are unfolded one by one, so there are no images in SNR units")
+            return
+        images = coil_images_of(kspace, scan)
         variance *= resize_centred(samples_of(kspace), extent_of(kspace, recon)).sum() / kspace.data[0].size
-        snr = combine(images, unit_length(resampled(coarse, recon.shape, fractions))) / np.sqrt(variance)
+        snr = combine(images, unit_length(resampled(turned(coarse), recon.shape, fractions))) / np.sqrt(variance)
         yield Image.from_readouts(snr, kspace.headers, recon, Series.SNR, SeriesDescription="SNR units")
 
 
@@ -156,7 +162,9 @@ def _newest(blocks: Sequence[Calibration], kspace: KSpace) -> Calibration | None
 
 def _placed(flagged: Calibration, kspace: KSpace, scan: Scan) -> KSpace:
     """On the frame's matrix. A separate scan may count its lines from its own edge, so it is centred on its peak."""
-    placed = kspace_of(flagged, Scan(scan.header))  # Warnings are for the image's own lines.
+    silent = Scan(scan.header)  # Warnings are for the image's own lines.
+    silent.known = scan.known
+    placed = kspace_of(flagged, silent, _own_centre(flagged, kspace))
     data, lines = resize_centred(placed.data, kspace.data.shape[1:]), resize_centred(placed.lines, kspace.lines.shape)
     if not _is_embedded(flagged, kspace, scan):
         peak = np.unravel_index(np.abs(data).sum(axis=(0, 3)).argmax(), lines.shape)
@@ -165,6 +173,14 @@ def _placed(flagged: Calibration, kspace: KSpace, scan: Scan) -> KSpace:
     margin = (data.shape[3] - placed.data.shape[3]) // 2
     columns = slice(max(placed.columns.start + margin, 0), placed.columns.stop + margin)
     return replace(kspace, data=data, lines=lines, columns=columns)
+
+
+def _own_centre(flagged: Calibration, kspace: KSpace) -> tuple[int, ...] | None:
+    """The frame's, unless the reference lines state another centre than it does."""
+    theirs, ours = (headers["idx"]["user"][0, list(USER_CENTRES)] for headers in (flagged.headers, kspace.headers))
+    if flagged.encoding_number != kspace.encoding_number:
+        return None
+    return tuple(theirs.tolist()) if theirs.any() and (theirs != ours).any() else kspace.centre
 
 
 def _is_embedded(flagged: Calibration, kspace: KSpace, scan: Scan) -> bool:
@@ -190,4 +206,4 @@ def _symmetric(kspace: KSpace) -> slice:
     """The columns that hold data on both sides of the echo."""
     centre = kspace.data.shape[3] // 2
     reach = max(min(centre - kspace.columns.start, kspace.columns.stop - centre), min(8, centre))
-    return slice(centre - reach, centre + reach)
+    return slice(centre - reach, max(centre + reach, 1))

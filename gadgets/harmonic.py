@@ -10,9 +10,10 @@ from pydantic import Field
 
 from mrdnode.core import DataError, Frame, Gadget, Image, Message, Scan, Space
 from mrdnode.core.standard import Array, later_stamp
-from mrdnode.gadgets.cartesian import coil_images_of, kspace_of, warn_of_gaps
+from mrdnode.gadgets.cartesian import coil_images_of, warn_of_gaps
 from mrdnode.gadgets.gridding import trajectory_of
 from mrdnode.gadgets.motion import MovingFrame
+from mrdnode.gadgets.placement import kspace_of
 from mrdnode.gadgets.series import Series
 from mrdnode.toolbox import amplitudes
 from mrdnode.toolbox.amplitudes import Line
@@ -130,11 +131,11 @@ class HarmonicFit(Gadget):
         once = Frame.join([frame])[np.array([line.rows[0] for line in lines])]
         if frame.trajectory is not None:
             return np.stack(list(map(Gridder(trajectory_of(once, scan), recon.shape), found)))
-        warn_of_gaps(kspace_of(once, scan), scan)
+        warn_of_gaps(placed := kspace_of(once, scan), scan)
         return np.stack(
             in_parallel(
                 lambda part: coil_images_of(
-                    kspace_of(once.edited(to_kspace(part, [2]) if local else part), scan), recon
+                    kspace_of(once.edited(to_kspace(part, [2]) if local else part), scan, placed.centre), scan
                 ),
                 list(found),
             )

@@ -6,10 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from mrdnode.core import Acquisitions, Calibration, DataError, Encoding, Flag, Gadget, Readouts, Scan
+from mrdnode.core import Acquisitions, Calibration, DataError, Encoding, Flag, Gadget, Readouts, Sampling, Scan
+from mrdnode.core.encoding import STEPS
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import bits
-from mrdnode.toolbox.arrays import resize_centred
+from mrdnode.toolbox.arrays import centred_range, resize_centred
 from mrdnode.toolbox.fourier import to_image, to_kspace
 
 Lines = Readouts | Calibration
@@ -70,22 +71,36 @@ class AsymmetricEcho(Gadget):
 
     def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Lines]:
         for block in blocks:
-            if block.trajectory is not None and scan.leaves_out(block.encoding_number, cartesian=True):
+            sampling = scan.sampling(block.encoding_number)
+            if scan.leaves_out(block.encoding_number, cartesian=True):
                 continue
             for part in block.runs(block.headers["center_sample"]):
                 samples, centre = part.data.shape[2], int(part.headers["center_sample"][0])
                 if not 0 < centre < samples and samples > 1:
                     scan.warn(f"center_sample is {centre}; the echo is taken to be in the middle of the readout")
                     centre = samples // 2
-                length = _full_length(samples, centre, scan.encoding(part.encoding_number), scan)
+                length = _full_length(samples, centre, sampling.encoding, scan)
                 pre = length // 2 - centre
                 post = length - samples - pre
                 data = part.data[..., max(-pre, 0) : samples + min(post, 0)]
                 pre, post = max(pre, 0), max(post, 0)
                 data = np.pad(data, ((0, 0), (0, 0), (pre, post))) if pre or post else data
-                yield replace(part, trajectory=None).edited(
+                part = replace(part, trajectory=None).edited(
                     data, center_sample=length // 2, discard_pre=pre, discard_post=post, trajectory_dimensions=0
                 )
+                yield part if sampling.demodulated else _demodulated(part, sampling)
+
+
+def _demodulated(lines: Lines, sampling: Sampling) -> Lines:
+    encoded, samples = sampling.encoding.encoded, lines.data.shape[2]
+    k_per_mm = np.zeros((len(lines), samples, 3))
+    if not sampling.ramp_sampled:  # Regridding has seen to x.
+        k_per_mm[..., 0] = centred_range(samples) / (samples * encoded.voxel_mm[2])
+    for axis, step in enumerate(STEPS):
+        size = encoded.shape[axis]
+        offsets = lines.idx[step].astype(int) - sampling.encoding.limits[step].centre_or(size // 2)
+        k_per_mm[..., 2 - axis] = offsets[:, None] / encoded.fov_mm[axis] * (size > 1)
+    return lines.shifted_to_centre(-sampling.spatial_sign * k_per_mm)
 
 
 def _full_length(samples: int, centre: int, encoding: Encoding, scan: Scan) -> int:

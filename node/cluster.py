@@ -11,6 +11,7 @@ from typing import Any
 from mrdnode.core import Message, MrdnodeError
 from mrdnode.core.errors import describe, extra
 from mrdnode.core.farming import Farm, Share
+from mrdnode.core.scan import Known
 from mrdnode.toolbox.threads import share_cores
 
 _CONNECT_S, _WITHOUT_WORKERS_S, _POLL_S = 10, 60, 0.5
@@ -47,7 +48,7 @@ class Cluster:
                 future.release()
 
     def farm(self, waiting: Callable[[], None] = lambda: None) -> Farm:
-        def run(shares: Sequence[Share]) -> Iterator[tuple[list[Message], bool]]:
+        def run(shares: Sequence[Share]) -> Iterator[tuple[list[Message], Known]]:
             finished, due = {}, 0
             for index, outcome in self.completed(Share.run, shares, waiting):
                 if isinstance(outcome, BaseException):

@@ -14,9 +14,9 @@ import numpy as np
 from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Image, Message, Scan, Text
 from mrdnode.core.errors import unknown
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, bits
+from mrdnode.core.vendors import is_imaging
 from mrdnode.formats.header_edits import overridden
 from mrdnode.formats.sources import Source, open_source
-from mrdnode.gadgets.routing import IMAGING, kinds_of
 from mrdnode.node.noise import in_coil_order
 from mrdnode.node.trajectories import header_kind, with_trajectory
 
@@ -119,7 +119,7 @@ def _preceded(messages: Iterator[Message], borrowed: list[Acquisitions], path: P
     """The borrowed readouts must fit the scan's first imaging ones."""
     yield from borrowed
     for message in messages:
-        if isinstance(message, Acquisitions) and len(own := message[np.isin(kinds_of(message), IMAGING)]):
+        if isinstance(message, Acquisitions) and len(own := message[is_imaging(message)]):
             if (coils := own.data.shape[1]) not in (theirs := {block.data.shape[1] for block in borrowed}):
                 raise DataError(f"{path} has {max(theirs)} channels, but the scan has {coils}")
             apart = max(np.abs(own.headers[name][0] - borrowed[0].headers[name][0]).max() for name in DIRECTIONS)

@@ -12,6 +12,7 @@ from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
 from mrdnode.core.farming import Farm, in_turn
 from mrdnode.core.runner import Monitor, run_chain
+from mrdnode.core.vendors import vendor_of
 from mrdnode.formats.sources import Source
 from mrdnode.formats.wire import ConfigText
 from mrdnode.node import compatibility
@@ -140,7 +141,8 @@ class Pipeline:
         return chain
 
     def start(self, source: Source, monitor: Monitor | None = None, farm: Farm = in_turn) -> Run:
-        (header, warning), preview = source.header(), Preview(source.messages)
+        header, warning = source.header()
+        preview = Preview(source.messages, vendor_of(header))
         remarks = [Text(warning, "warning")] if warning else []
         chain = self._chosen(header, preview, remarks) if self.chains else None
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mrdnode.core import Acquisitions, DataError, Image, Message, Scan, Waveform
 from mrdnode.core.standard import WaveformId
+from mrdnode.core.vendors import kinds_of, vendor_of
 from mrdnode.formats.header_edits import provenance_of
 from mrdnode.formats.sources import Source
-from mrdnode.gadgets.routing import kinds_of
 
 
 class Summary:
@@ -30,7 +30,8 @@ class Summary:
                 0 if message.trajectory is None else message.trajectory.shape[2],
                 message.data.shape,
             )
-            self._readouts.update((kind, coils, samples, columns) for kind in kinds_of(message).tolist())
+            kinds = kinds_of(message, vendor_of(self.header)).tolist()
+            self._readouts.update((kind, coils, samples, columns) for kind in kinds)
             for counter in (message.idx.dtype.names or ())[:-1]:
                 self._counters[counter].update(np.unique(message.idx[counter]).tolist())
         elif isinstance(message, Waveform):

@@ -28,3 +28,8 @@ def resize_centred(array: Array, shape: Sequence[int]) -> Array:
 def centred_range(size: int) -> Array:
     """Offsets of the elements of an axis from its centre."""
     return np.arange(size) - size // 2
+
+
+def mirrored(images: Array) -> Array:
+    """`images[..., z, y, x]` turned through pixel `N // 2`. They are periodic, so an even axis keeps its first pixel."""
+    return np.roll(np.flip(images, (-3, -2, -1)), [1 - size % 2 for size in images.shape[-3:]], (-3, -2, -1))

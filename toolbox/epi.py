@@ -24,8 +24,21 @@ def regridding_matrix(places: Array, samples: int) -> Array:
     return np.asarray(to_pixels[:, kept] @ even * np.sqrt(count / samples), np.complex64)
 
 
-def ghost_phases(forward: Array, backward: Array) -> Array:
-    """By how much, along x, the forward echoes `[coil, sample]` lead the others: a straight line, after Ahn and Cho."""
-    product = np.sum(to_image(forward, [1]) * to_image(backward, [1]).conj(), axis=0, dtype=complex)
+def phase_lead(echo: Array, reference: Array) -> Array:
+    """By how much, along x, an echo `[coil, sample]` leads another: a straight line, after Ahn and Cho (1987)."""
+    product = np.sum(to_image(echo, [1]) * to_image(reference, [1]).conj(), axis=0, dtype=complex)
     ramp = np.angle(np.vdot(product[:-1], product[1:])) * centred_range(len(product))
     return np.asarray(ramp + np.angle(np.sum(product * np.exp(-1j * ramp))))
+
+
+def phase_per_echo(first: Array, third: Array) -> float:
+    """The off-resonance between two echoes `[coil, sample]` of one direction, in radians per echo spacing.
+
+    An error in it shifts the image, so it is zero unless it stands clear of its own standard error.
+    """
+    first, third = first.astype(complex), third.astype(complex)
+    overlap, power = np.vdot(first, third), np.linalg.norm(first) * np.linalg.norm(third)
+    if not overlap:
+        return 0.0
+    error = np.sqrt(max((power / abs(overlap)) ** 2 - 1, 0) / (2 * first.size))
+    return float(np.angle(overlap) / 2) if abs(np.angle(overlap)) > 3 * error else 0.0

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from mrdnode.core import Acquisitions, Flag, Message, Scan, Waveform
 from mrdnode.core.standard import TICK_MS, Array, WaveformId
+from mrdnode.core.vendors import kinds_of, vendor_of
 from mrdnode.gadgets.physiology import Recording
-from mrdnode.gadgets.routing import kinds_of
 from mrdnode.node.noise import NoiseTap
 
 _MOST_TRAJECTORIES, _MOST_POINTS, _SHOWN_S = 200, 20_000, 20
@@ -41,7 +41,7 @@ class RawPlots:
         if self._blocks:
             readouts = Acquisitions.join(self._blocks)
             figures = {
-                "Sampling": self._sampling(readouts),
+                "Sampling": self._sampling(readouts, scan),
                 **figures,
                 "ECG and triggers": self._heartbeat(readouts, scan),
             }
@@ -50,11 +50,11 @@ class RawPlots:
                 figure.savefig(out := io.BytesIO(), format="png", dpi=90)
                 yield title, out.getvalue()
 
-    def _sampling(self, readouts: Acquisitions) -> Figure:
+    def _sampling(self, readouts: Acquisitions, scan: Scan) -> Figure:
         figure = Figure((11, 4), layout="constrained")
         order, plane = figure.subplots(1, 2, width_ratios=[7, 4])
         some = readouts[np.sort(np.random.default_rng(0).permutation(len(readouts))[:_MOST_POINTS])]
-        for kind in np.unique(kinds := kinds_of(some)):
+        for kind in np.unique(kinds := kinds_of(some, vendor_of(scan.header))):
             idx = some.idx[kinds == kind]
             order.plot(some.numbers[kinds == kind], idx["kspace_encode_step_1"], ".", markersize=3, label=kind)
             if not self._trajectories:

@@ -19,6 +19,7 @@ from mrdnode.core import Image, Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
 from mrdnode.core.farming import Share, in_turn
 from mrdnode.core.runner import THREAD_NAME, Monitor
+from mrdnode.core.scan import Known
 from mrdnode.formats import wire
 from mrdnode.formats.sources import stream_source
 from mrdnode.node.catalogue import Catalogue
@@ -109,7 +110,7 @@ class _Scan:
             except (MrdnodeError, OSError) as error:
                 self._link.send(wire.encode(Text(f"the noise scan could not be kept: {describe(error)}", "warning")))
 
-    def _farm(self, shares: Sequence[Share]) -> Iterator[tuple[list[Message], bool]]:
+    def _farm(self, shares: Sequence[Share]) -> Iterator[tuple[list[Message], Known]]:
         deadline_s = time.monotonic() + self._settings.busy_timeout_s
 
         def waiting() -> None:

@@ -1,0 +1,193 @@
+"""What a scan means, worked out once from its header and its first imaging readouts. `auto` and the gadgets read it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from mrdnode.core.encoding import STEPS, Encoding, read_encoding
+from mrdnode.core.messages import Acquisitions
+from mrdnode.core.standard import Flag
+from mrdnode.core.vendors import LONGEST_BEAT_TICKS, SIEMENS, USER_CENTRES, Vendor, vendor_of
+
+Kind = Literal["cartesian", "epi", "single-voxel", "csi", "radial", "spiral", "other"]
+
+READOUTS_SEEN = 4  # Enough to show the step between lines and both directions of an echo train.
+
+_KIND_OF_TRAJECTORY: dict[str, Kind] = {"radial": "radial", "goldenangle": "radial", "spiral": "spiral"}
+_MOST_ACCELERATION = 8
+_SLOWEST_IMAGING_DWELL_US = 100  # A spectrum's 10 kHz; with a readout gradient the bandwidth is far higher.
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How one encoding space is sampled."""
+
+    encoding: Encoding  # with the centre of k-space, and the readout's length, as the readouts have them
+    kind: Kind
+    reason: str  # for `kind`, in words
+    design: Mapping[str, float]  # the numbers in the header's trajectoryDescription, such as the ramps of EPI
+    vendor: Vendor
+    spatial_sign: int  # as in `Vendor`
+    mirrored: bool  # Images are turned through their centre, so that they lie where their direction vectors say.
+    demodulated: bool  # The scanner has taken the shift of `position` out of the samples.
+    acceleration_sign: str | None  # what shows that Cartesian lines were skipped, in words
+    triggered: bool  # `physiology_time_stamp` counts from a recent heartbeat.
+    retro_phases: int  # how many cardiac phases a retrospectively gated cine asks for; else 0
+    corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
+    doubt: str | None = None  # why the images may be wrong
+    obstacle: str | None = None  # why no stock chain can give a right image
+
+    @property
+    def cartesian(self) -> bool:
+        """Whether counters place the readouts, and not a trajectory."""
+        return self.kind in ("cartesian", "epi", "single-voxel", "csi")
+
+    @property
+    def ramp_sampled(self) -> bool:
+        """Whether the header describes trapezoidal readout gradients, with samples on their ramps."""
+        return self.cartesian and bool(self.design.get("rampUpTime") and self.design.get("flatTopTime"))
+
+
+def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -> Sampling:
+    """`first` are the first `READOUTS_SEEN` imaging readouts of encoding space `number`, one to a block; or fewer."""
+    encoding, vendor = read_encoding(header, number), vendor_of(header)
+    description = header.encoding[number].trajectoryDescription
+    sequence = (header.sequenceParameters and header.sequenceParameters.sequence_type) or ""
+    kind, reason = _by_trajectory(encoding, first)
+    if kind == "cartesian":
+        kind = _cartesian_kind(encoding, description.identifier if description else "", sequence, first)
+    encoding, corrections = _with_stated_centres(encoding, kind, vendor, first)
+    if kind == "cartesian" and first:
+        encoding = _with_whole_readout(encoding, first[0])
+    stamps = [readout.headers["physiology_time_stamp"][0, 0] for readout in first]
+    sampling = Sampling(
+        encoding,
+        kind,
+        reason,
+        design=user_numbers(description),
+        vendor=vendor,
+        spatial_sign=vendor.spatial_sign,
+        mirrored=vendor.spatial_sign > 0,
+        demodulated=True,
+        acceleration_sign=_acceleration_sign(encoding, first),
+        triggered=0 < max(stamps, default=0) < LONGEST_BEAT_TICKS,
+        retro_phases=max(int(user_numbers(header.userParameters).get("RetroGatedImages", 0)), 0),
+        corrections=corrections,
+    )
+    return _with_reservations(sampling, header.encoding[number].parallelImaging, sequence, first)
+
+
+def user_numbers(section: Any) -> dict[str, float]:
+    """The numeric user parameters of a part of the header, by name."""
+    entries = [*section.userParameterLong, *section.userParameterDouble] if section else []
+    return {entry.name: float(entry.value) for entry in entries}
+
+
+def _by_trajectory(encoding: Encoding, first: Sequence[Acquisitions]) -> tuple[Kind, str]:
+    declared = encoding.trajectory
+    stored = [each.trajectory[0] for each in first if each.trajectory is not None and each.trajectory.shape[2] > 1]
+    if not stored or (declared != "spiral" and not any(each.any() for each in stored)):
+        undeclared: Kind = "other" if declared == "other" and not first else "cartesian"
+        kind = _KIND_OF_TRAJECTORY.get(declared, undeclared)
+        return kind, f"the header's trajectory is '{declared}' and the readouts carry none"
+    if declared == "cartesian" and _along_x(first):
+        return "cartesian", "the header's trajectory is 'cartesian', so the counters place each line"
+    return _KIND_OF_TRAJECTORY.get(declared, "other"), f"the readouts carry a trajectory ('{declared}' in the header)"
+
+
+def _along_x(first: Sequence[Acquisitions]) -> bool:
+    """Whether the stored trajectories agree that these are Cartesian lines, all in the flagged direction."""
+    directions = set()
+    for readout in first:
+        if readout.trajectory is not None and readout.trajectory.shape[2] > 1:
+            kx, ky = readout.trajectory[0, :, :2].T
+            if np.ptp(ky) > 1e-3 * np.ptp(kx):
+                return False
+            directions.add(bool(kx[-1] > kx[0]) ^ bool(readout.flagged(Flag.REVERSE)[0]))
+    return len(directions) < 2
+
+
+def _cartesian_kind(encoding: Encoding, identifier: str, sequence: str, first: Sequence[Acquisitions]) -> Kind:
+    if encoding.recon.shape == (1, 1, 1):
+        return "single-voxel"
+    # The converter's default stylesheet calls EPI `cartesian`.
+    if encoding.trajectory == "epi" or identifier == "ConventionalEPI":
+        return "epi"
+    if re.search(r"(?i)chemical.?shift|\b(csi|mrsi)\b", sequence) or (first and _is_fid(first[0], encoding)):
+        return "csi"
+    return "cartesian"
+
+
+def _is_fid(readout: Acquisitions, encoding: Encoding) -> bool:
+    header, samples = readout.headers[0], readout.data.shape[2]
+    slow = header["sample_time_us"] >= _SLOWEST_IMAGING_DWELL_US
+    return bool(slow and samples >= 4 * encoding.encoded.shape[2] and header["center_sample"] < samples // 8)
+
+
+def _with_stated_centres(
+    encoding: Encoding, kind: Kind, vendor: Vendor, first: Sequence[Acquisitions]
+) -> tuple[Encoding, list[str]]:
+    """Siemens' converter writes half the nominal matrix as the centre, and the true one into `idx.user`.
+
+    Other writers may keep anything there, so theirs is believed only if the lines fit the matrix around it.
+    """
+    limits, corrections = dict(encoding.limits), []
+    for axis in (0, 1) if kind in ("cartesian", "epi") else (0,):
+        step, size = STEPS[axis], encoding.encoded.shape[axis]
+        limit, stated = limits[step], {int(readout.idx["user"][0, USER_CENTRES[axis]]) for readout in first}
+        if len(stated) != 1 or not limit.minimum < (centre := stated.pop()) <= limit.maximum:
+            continue
+        fits = max(centre - limit.minimum, limit.maximum - centre) <= size // 2
+        if (vendor == SIEMENS or fits) and centre != limit.centre:
+            limits[step] = limit._replace(centre=centre)
+            corrections.append(
+                f"k = 0 is at {step} {centre}, as idx.user[{USER_CENTRES[axis]}] says; the header has {limit.centre}"
+            )
+    return replace(encoding, limits=limits), corrections
+
+
+def _with_whole_readout(encoding: Encoding, readout: Acquisitions) -> Encoding:
+    """Some headers give the samples of an asymmetric echo as the encoded matrix, without the side that was left out."""
+    header, (*others, declared) = readout.headers[0], encoding.encoded.shape
+    samples = readout.data.shape[2] - int(header["discard_pre"]) - int(header["discard_post"])
+    centre = int(header["center_sample"]) - int(header["discard_pre"])
+    whole = 2 * max(centre, samples - centre)
+    if samples != declared or not 0 < centre < samples or whole <= declared + 4:
+        return encoding
+    return replace(encoding, encoded=replace(encoding.encoded, shape=(*others, whole)))
+
+
+def _acceleration_sign(encoding: Encoding, first: Sequence[Acquisitions]) -> str | None:
+    if max(encoding.acceleration) > 1:
+        return f"the header declares an acceleration of {np.prod(encoding.acceleration)}"
+    if any(readout.flagged(Flag.CALIBRATION_AND_IMAGING)[0] for readout in first):
+        return "some are flagged as reference lines"
+    strides = set(np.abs(np.diff([int(readout.idx[STEPS[1]][0]) for readout in first])).tolist())
+    return f"they step by {min(strides)}" if len(strides) == 1 and 1 < min(strides) <= _MOST_ACCELERATION else None
+
+
+def _with_reservations(sampling: Sampling, parallel: Any, sequence: str, first: Sequence[Acquisitions]) -> Sampling:
+    """Name the kinds of scan that would give a picture, but not the right one."""
+    if parallel and parallel.multiband and (factor := parallel.multiband.multiband_factor) > 1:
+        return replace(
+            sampling,
+            obstacle=f"the scan is multiband, with {factor} slices in each readout, and no stock chain separates them; "
+            "-c cartesian shows them on top of each other",
+        )
+    if sampling.kind == "csi":
+        return replace(
+            sampling,
+            obstacle="the scan is phase-encoded spectroscopic imaging (CSI): its readouts run along time, not along x, "
+            "and no stock chain reconstructs that",
+        )
+    if sequence == "Pulseq" and sampling.cartesian and first:
+        problem = (
+            "the scan was run from Pulseq, so the protocol's matrix and trajectory are placeholders; "
+            "give the sequence with --trajectory FILE.seq"
+        )
+        plausible = first[0].data.shape[2] == sampling.encoding.encoded.shape[2]
+        return replace(sampling, doubt=problem) if plausible else replace(sampling, obstacle=problem)
+    return sampling

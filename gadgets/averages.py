@@ -1,0 +1,69 @@
+"""Keeps a Cartesian image's averages apart until each is free of aliasing, where a plain mean would be wrong."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mrdnode.core import Frame, KSpace, Scan
+from mrdnode.core.messages import Average
+from mrdnode.gadgets.placement import centre_of, kspace_of
+from mrdnode.toolbox import averages
+from mrdnode.toolbox.arrays import resize_centred
+from mrdnode.toolbox.grappa import outline
+
+_FEWEST_LINES = 8
+_PROBED_LINES = 32  # around the centre of k-space
+
+
+def by_average(frame: Frame, scan: Scan) -> list[KSpace]:
+    """One k-space; or one for each average, if they differ in phase or, being on different lines, may."""
+    centre = centre_of(frame, scan)
+    whole = kspace_of(frame, scan, centre)
+    numbers, counts = np.unique(frame.idx["average"], return_counts=True)
+    # Unless each average is an image of its own, there is nothing to take a phase from.
+    if len(numbers) == 1 or counts.min() < max(_FEWEST_LINES, 0.8 * counts.max()):
+        return [whole]
+    parts = [kspace_of(frame[frame.idx["average"] == number], scan, centre) for number in numbers]
+    if any(part.data.shape != whole.data.shape for part in parts):
+        return [whole]
+    common = np.all([part.lines for part in parts], axis=0)
+    alternate = common.sum() < 0.8 * counts.min() and max(scan.encoding(frame.encoding_number).acceleration) > 1
+    if not alternate:
+        probed = common & resize_centred(resize_centred(common, [_PROBED_LINES] * 2), common.shape)
+        repeats = np.stack([part.data[:, probed].reshape(len(part.data), -1) for part in parts])
+        if not (probed.any() and averages.cancel(repeats)):
+            return [whole]
+    image = int(frame.numbers[0])
+    return [replace(part, average=Average(image, rank, len(parts), part.lines)) for rank, part in enumerate(parts)]
+
+
+def with_averages_joined(spaces: Iterator[KSpace], scan: Scan) -> Iterator[KSpace]:
+    held: dict[int, list[KSpace]] = defaultdict(list)
+    for kspace in spaces:
+        if kspace.average is None:
+            yield kspace
+            continue
+        held[kspace.average.image].append(kspace)
+        if len(held[kspace.average.image]) == kspace.average.total:
+            yield _joined(held.pop(kspace.average.image), scan)
+    yield from (_joined(parts, scan) for parts in held.values())
+
+
+def _joined(parts: Sequence[KSpace], scan: Scan) -> KSpace:
+    data = np.stack([part.data for part in parts])
+    measured = np.stack([part.average.measured for part in parts if part.average])
+    if all(part.lines[outline(part.lines)].all() for part in parts):
+        scan.note("each average has its own smooth phase taken out before they are added")
+        data = averages.aligned(data)
+    else:
+        scan.warn("averages with skipped lines are added as they are, and may differ in phase; use -c grappa")
+    return replace(
+        parts[0],
+        data=averages.mean_of_measured(data, measured),
+        lines=np.any([part.lines for part in parts], axis=0),
+        headers=np.concatenate([part.headers for part in parts]),
+        numbers=np.concatenate([part.numbers for part in parts]),
+        average=None,
+    )
