@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mrdnode.core.encoding import STEPS, Encoding, read_encoding
+from mrdnode.core.encoding import STEPS, Encoding, Space, read_encoding
 from mrdnode.core.messages import Acquisitions
 from mrdnode.core.standard import Flag
 from mrdnode.core.vendors import LONGEST_BEAT_TICKS, SIEMENS, USER_CENTRES, Vendor, vendor_of
@@ -37,7 +37,7 @@ class Sampling:
     triggered: bool  # `physiology_time_stamp` counts from a recent heartbeat.
     retro_phases: int  # how many cardiac phases a retrospectively gated cine asks for; else 0
     corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
-    doubt: str | None = None  # why the images may be wrong
+    doubts: Sequence[str] = ()  # why the images may be wrong
     obstacle: str | None = None  # why no stock chain can give a right image
 
     @property
@@ -60,8 +60,6 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
     if kind == "cartesian":
         kind = _cartesian_kind(encoding, description.identifier if description else "", sequence, first)
     encoding, corrections = _with_stated_centres(encoding, kind, vendor, first)
-    if kind == "cartesian" and first:
-        encoding = _with_whole_readout(encoding, first[0])
     stamps = [readout.headers["physiology_time_stamp"][0, 0] for readout in first]
     sampling = Sampling(
         encoding,
@@ -77,7 +75,11 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         retro_phases=max(int(user_numbers(header.userParameters).get("RetroGatedImages", 0)), 0),
         corrections=corrections,
     )
-    return _with_reservations(sampling, header.encoding[number].parallelImaging, sequence, first)
+    sampling = _with_reservations(sampling, header.encoding[number].parallelImaging, sequence, first)
+    forward = [readout for readout in first if not readout.flagged(Flag.REVERSE)[0]] or first
+    if forward and sampling.cartesian and not (sampling.ramp_sampled or kind == "single-voxel"):
+        return _with_readout_length(sampling, forward[0])
+    return sampling
 
 
 def user_numbers(section: Any) -> dict[str, float]:
@@ -149,15 +151,27 @@ def _with_stated_centres(
     return replace(encoding, limits=limits), corrections
 
 
-def _with_whole_readout(encoding: Encoding, readout: Acquisitions) -> Encoding:
-    """Some headers give the samples of an asymmetric echo as the encoded matrix, without the side that was left out."""
-    header, (*others, declared) = readout.headers[0], encoding.encoded.shape
+def _with_readout_length(sampling: Sampling, readout: Acquisitions) -> Sampling:
+    """Make the encoded space span the k-space of a Cartesian readout, where the header clearly does not."""
+    header, encoded, recon = readout.headers[0], sampling.encoding.encoded, sampling.encoding.recon
     samples = readout.data.shape[2] - int(header["discard_pre"]) - int(header["discard_post"])
     centre = int(header["center_sample"]) - int(header["discard_pre"])
-    whole = 2 * max(centre, samples - centre)
-    if samples != declared or not 0 < centre < samples or whole <= declared + 4:
-        return encoding
-    return replace(encoding, encoded=replace(encoding.encoded, shape=(*others, whole)))
+    centre = centre if 0 < centre < samples else samples // 2
+    span, declared = 2 * max(centre, samples - 1 - centre), encoded.shape[2]
+    oversampling = encoded.fov_mm[2] / recon.fov_mm[2]
+    found = f"readouts have {samples} samples for an encoded matrix of {declared}"
+    if samples == declared and span > declared + 4:  # The header counts only what an asymmetric echo acquired.
+        length, fov_mm, doubts = 2 * max(centre, samples - centre), encoded.fov_mm[2], []
+    elif span >= 1.75 * declared:
+        length = round(span / declared) * declared
+        fov_mm, doubts = length * encoded.voxel_mm[2], [f"{found}; taken as oversampling"]
+    elif oversampling > 1.5 and samples == recon.shape[2] == round(declared / oversampling) >= span - 1:
+        length = samples
+        fov_mm, doubts = samples * encoded.voxel_mm[2], [f"{found}; taken as not oversampled"]
+    else:
+        return sampling
+    space = Space((*encoded.shape[:2], length), (*encoded.fov_mm[:2], fov_mm))
+    return replace(sampling, encoding=replace(sampling.encoding, encoded=space), doubts=[*sampling.doubts, *doubts])
 
 
 def _acceleration_sign(encoding: Encoding, first: Sequence[Acquisitions]) -> str | None:
@@ -189,5 +203,5 @@ def _with_reservations(sampling: Sampling, parallel: Any, sequence: str, first: 
             "give the sequence with --trajectory FILE.seq"
         )
         plausible = first[0].data.shape[2] == sampling.encoding.encoded.shape[2]
-        return replace(sampling, doubt=problem) if plausible else replace(sampling, obstacle=problem)
+        return replace(sampling, doubts=[problem]) if plausible else replace(sampling, obstacle=problem)
     return sampling

@@ -18,6 +18,7 @@ from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.coil_maps import combine, resampled, unit_length
 
 _MOST_FRAMES_POOLED = 32
+_MOST_MISFIT = 0.3  # Sound scans have under 0.05, and R = 4 on eight noisy coils 0.25.
 
 
 @dataclass
@@ -25,6 +26,7 @@ class _Slice:
     references: list[Calibration] = field(default_factory=list)
     waiting: list[KSpace] = field(default_factory=list)
     kernel: grappa.Grappa | None = None
+    checked: grappa.Grappa | None = None  # the last kernel that was tried on a frame
     calibrated_up_to: int = -1  # the last reference readout that the kernel has seen
 
 
@@ -69,6 +71,9 @@ class Grappa(Gadget):
                 if (ready := self._calibrated(state, lattice, scan, at_end)) and state.kernel:
                     state.waiting.pop(0)
                     data, lines = state.kernel(ready.data, ready.lines, ready.columns, origin)
+                    if state.checked is not state.kernel:
+                        state.checked = state.kernel
+                        _warn_of_misfit(state.kernel.misfit(data, ready.lines, origin), scan)
                     filled = replace(ready, data=data, lines=lines)
                     yield self._scaled(filled, ready.lines)
                     yield from self._extras(filled, ready.lines, state.kernel, scan)
@@ -142,6 +147,15 @@ class Grappa(Gadget):
         variance *= resize_centred(samples_of(kspace), extent_of(kspace, recon)).sum() / kspace.data[0].size
         snr = combine(images, unit_length(resampled(turned(coarse), recon.shape, fractions))) / np.sqrt(variance)
         yield Image.from_readouts(snr, kspace.headers, recon, Series.SNR, SeriesDescription="SNR units")
+
+
+def _warn_of_misfit(misfit: float, scan: Scan) -> None:
+    if misfit > _MOST_MISFIT:
+        scan.warn(
+            f"GRAPPA's weights explain the image's own lines badly ({misfit:.0%} error), so expect aliasing: the "
+            "reference lines do not match the image, or the coils are too few for this acceleration",
+            "misfit",
+        )
 
 
 def _labels(headers: Array) -> tuple[int, ...]:

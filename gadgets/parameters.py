@@ -69,6 +69,12 @@ class ParameterMaps(Gadget):
             if sets.max() > 1:
                 scan.warn("only the velocity that set 1 encodes is mapped")
             return relaxometry.velocity(signals[shared & (sets == 0)], signals[shared & (sets == 1)], self._venc(scan))
+        parameters = scan.header.sequenceParameters
+        if name == "t1" and parameters and len(set(parameters.TI)) > 1 and not self.values:
+            raise DataError(
+                "the scan steps sequenceParameters.TI, as in saturation or inversion recovery, but T1 is fitted only "
+                "to stepped flip angles; -c auto gives the images themselves"
+            )
         element = {"t2": "TE", "t1": "flipAngle_deg", "adc": "diffusion"}[name]
         # Flow encoding changes the phase alone, so its sets are repeats. Other sets may be anything.
         used = np.ones(len(sets), bool) if "velocity" in self.maps else sets == sets.min()
@@ -77,7 +83,6 @@ class ParameterMaps(Gadget):
             scan.warn(f"only the first set is fitted for {name}")
         if name != "t1":
             return (relaxometry.t2_ms if name == "t2" else relaxometry.adc_um2_per_s)(magnitudes, values)
-        parameters = scan.header.sequenceParameters
         if not (parameters and parameters.TR and parameters.TR[0] > 0):
             raise DataError("T1 needs sequenceParameters.TR, which the header lacks")
         return relaxometry.t1_ms(magnitudes, values, parameters.TR[0])

@@ -91,8 +91,8 @@ def warn_of_spokes(frame: Acquisitions, scan: Scan) -> None:
     edges = np.abs(frame.data[..., samples // 8 : samples // 4]).max(axis=(1, 2))
     if np.median(_line_powers(frame, steps)[steps]) > 25 * np.median(edges) ** 2 > 0:
         scan.warn(
-            "every line has an echo as strong as the central one, as spokes do, but they are placed as Cartesian lines; "
-            "give their angles with --trajectory"
+            "every line has an echo as strong as the central one, as spokes do, but they are placed as Cartesian "
+            "lines; give their angles with --trajectory"
         )
 
 

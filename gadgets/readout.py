@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mrdnode.core import Acquisitions, Calibration, DataError, Encoding, Flag, Gadget, Readouts, Sampling, Scan
+from mrdnode.core import Acquisitions, Calibration, DataError, Flag, Gadget, Readouts, Sampling, Scan
 from mrdnode.core.encoding import STEPS
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import bits
@@ -79,7 +79,13 @@ class AsymmetricEcho(Gadget):
                 if not 0 < centre < samples and samples > 1:
                     scan.warn(f"center_sample is {centre}; the echo is taken to be in the middle of the readout")
                     centre = samples // 2
-                length = _full_length(samples, centre, sampling.encoding, scan)
+                length = sampling.encoding.encoded.shape[2]
+                if 2 * max(centre, samples - 1 - centre) > length + 2:
+                    scan.warn(
+                        f"readouts of {samples} samples centred on {centre} are cut to the encoded matrix of {length}"
+                    )
+                elif samples == 1 < length and isinstance(part, Readouts):
+                    raise DataError(f"it has one sample, but the encoded matrix has {length}", int(part.numbers[0]))
                 pre = length // 2 - centre
                 post = length - samples - pre
                 data = part.data[..., max(-pre, 0) : samples + min(post, 0)]
@@ -101,22 +107,6 @@ def _demodulated(lines: Lines, sampling: Sampling) -> Lines:
         offsets = lines.idx[step].astype(int) - sampling.encoding.limits[step].centre_or(size // 2)
         k_per_mm[..., 2 - axis] = offsets[:, None] / encoded.fov_mm[axis] * (size > 1)
     return lines.shifted_to_centre(-sampling.spatial_sign * k_per_mm)
-
-
-def _full_length(samples: int, centre: int, encoding: Encoding, scan: Scan) -> int:
-    """The samples that span the encoded k-space. Some headers misstate the oversampling."""
-    encoded, recon = encoding.encoded.shape[2], encoding.recon.shape[2]
-    span = 2 * max(centre, samples - 1 - centre)
-    oversampling = encoding.encoded.fov_mm[2] / encoding.recon.fov_mm[2]
-    if span >= 1.75 * encoded:
-        scan.warn(f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as oversampling")
-        return round(span / encoded) * encoded
-    if oversampling > 1.5 and samples == recon == round(encoded / oversampling) and abs(span - samples) <= 1:
-        scan.warn(f"readouts have {samples} samples for an encoded matrix of {encoded}; taken as not oversampled")
-        return recon
-    if span > encoded + 2:
-        scan.warn(f"readouts of {samples} samples centred on {centre} are cut to the encoded matrix of {encoded}")
-    return encoded
 
 
 class RemoveOversampling(Gadget):

@@ -90,7 +90,7 @@ class Route(Gadget):
             scan.note(self._sign_in_words(sampling))
         for correction in sampling.corrections:
             scan.note(correction)
-        if problem := sampling.obstacle or sampling.doubt:
+        for problem in [sampling.obstacle] if sampling.obstacle else sampling.doubts:
             scan.warn(problem)
 
     def _sign_in_words(self, sampling: Sampling) -> str:

@@ -44,7 +44,7 @@ class TrajectoryUnits(Gadget):
     """Convert trajectories to cycles per recon pixel, with as many columns as the image has dimensions.
 
     A 3D scan with only kx and ky is a stack: kz comes from `kspace_encode_step_2`. Readouts without a trajectory get
-    the spiral of the header's `HargreavesVDS2000` design, if it has one.
+    the spiral of the header's `HargreavesVDS2000` design, if it has one. A scan of the reversed sign in space gets -k.
     """
 
     unit: Unit | Literal["auto"] = Field(
@@ -62,7 +62,7 @@ class TrajectoryUnits(Gadget):
             if designed:
                 yield self._convert(block, _Reading("cycles_per_pixel", 2), scan)
                 continue
-            if block.trajectory is None and scan.leaves_out(number, cartesian=False):
+            if scan.leaves_out(number, cartesian=False):
                 continue
             _trajectory_of(block)
             # Readout by readout, so that the decision does not depend on how they were blocked.
@@ -162,13 +162,19 @@ class TrajectoryUnits(Gadget):
             scan.warn("the trajectory goes beyond the recon matrix; the samples out there are left out")
         if encoding.recon.shape[0] > 1:
             trajectory = _with_partitions(trajectory, block, encoding)
+        sampling = scan.sampling(block.encoding_number)
+        if not sampling.demodulated:
+            voxel_mm = encoding.recon.voxel_mm[::-1][: trajectory.shape[2]]
+            block = block.shifted_to_centre(-sampling.spatial_sign * trajectory / voxel_mm)
+        trajectory = -trajectory if sampling.mirrored else trajectory
         return replace(block, trajectory=trajectory).edited(trajectory_dimensions=trajectory.shape[2])
 
 
 def _trajectory_of(block: Readouts) -> Array:
     if block.trajectory is None or block.trajectory.shape[2] < 2:
         raise DataError(
-            "it carries no kx and ky trajectory, which this chain needs; for lines use -c cartesian or -c grappa",
+            "it carries no trajectory, which this chain needs: give one with --trajectory golden-angle, half-circle, "
+            "full-circle or FILE.seq; for Cartesian lines use -c cartesian or -c grappa",
             int(block.numbers[0]),
         )
     if not np.isfinite(block.trajectory).all():

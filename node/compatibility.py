@@ -71,7 +71,7 @@ def _converted(name: str, gadgets: Gadgets, catalogue: Catalogue) -> Document:
     if lacking := [kind for kind, _ in gadgets if kind not in known and kind not in _mapping()["built_in"]]:
         raise ChainError(f"{name}: there is no equivalent of Gadgetron's {', '.join(dict.fromkeys(lacking))}")
     steps: list[Any] = []
-    settings = {"prewhiten.enabled": False}
+    settings: dict[str, Any] = {"prewhiten.enabled": False, "route.spatial_sign": "ignore", "correct_epi.drift": False}
     for kind, properties in gadgets:
         entry = copy.deepcopy(known.get(kind, {}))
         steps += [{step: {}} if isinstance(step, str) else step for step in entry.get("steps", [])]

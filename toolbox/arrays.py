@@ -31,5 +31,5 @@ def centred_range(size: int) -> Array:
 
 
 def mirrored(images: Array) -> Array:
-    """`images[..., z, y, x]` turned through pixel `N // 2`. They are periodic, so an even axis keeps its first pixel."""
+    """`images[..., z, y, x]` turned through pixel `N // 2`. An even axis keeps its first pixel, by periodicity."""
     return np.roll(np.flip(images, (-3, -2, -1)), [1 - size % 2 for size in images.shape[-3:]], (-3, -2, -1))

@@ -18,6 +18,8 @@ _COARSE_PX = 48
 _VALUES_AT_ONCE = 2**19
 _MOST_OFFSET = 32
 _EDGE_RIDGE = 3e-3
+_CHECKED_SAMPLES = 24
+_LEAST_PEAK_POWER = 300  # over the median sample's, for noise to add little to the misfit
 
 
 class Lattice(NamedTuple):
@@ -167,6 +169,26 @@ class Grappa:
                 ]
         for_each(fill, work)
         return filled, done
+
+    def misfit(self, filled: Array, acquired: Array, origin: tuple[int, int]) -> float:
+        """The relative error with which the weights give the acquired lines back from synthesised ones.
+
+        It is taken at the centre of k-space, where noise matters least, and is large if the reference lines saw other
+        coils or another geometry than the image. Of a slice with nothing but noise it is zero.
+        """
+        powers = np.sum(np.abs(filled[:, acquired]) ** 2, axis=0)
+        if powers.max() < _LEAST_PEAK_POWER * np.median(powers):
+            return 0.0
+        shape = [min(size, _CHECKED_SAMPLES) for size in filled.shape[1:]]
+        start = [size // 2 - kept // 2 for size, kept in zip(acquired.shape, shape, strict=False)]
+        filled, acquired = resize_centred(filled, shape), resize_centred(acquired, shape[:2])
+        step = (0, 1) if self.lattice.along_y > 1 else (1, 0)
+        beside = (origin[0] + step[0] - start[0], origin[1] + step[1] - start[1])
+        z, y = np.indices(acquired.shape)
+        sources = self.lattice.classes(z - beside[0], y - beside[1]) == 0
+        again, done = self(filled * sources[..., None], sources, slice(None), beside)
+        checked = acquired & done & ~sources
+        return float(np.linalg.norm((again - filled)[:, checked]) / (np.linalg.norm(filled[:, checked]) or 1))
 
     def noise_gain(self, maps: Array) -> Array:
         """In an image combined by `maps`: the variance from filled k-space over that from acquired k-space."""

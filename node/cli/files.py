@@ -44,6 +44,9 @@ def recon(
     calibration: Calibration = None,
     header: Header = None,
     trajectory: Trajectory = None,
+    demodulate: Annotated[
+        bool, typer.Option("--demodulate", help="Remove the shift of `position` that the scanner left in the samples.")
+    ] = False,
     only: Only = None,
     without: Without = None,
     folders: Folders = None,
@@ -75,6 +78,7 @@ def recon(
     k_space = parse_trajectory(trajectory)
     inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), k_space, only or (), without or ())
     catalogue, changes = Catalogue(folders or ()), parsed_settings(settings)
+    changes |= {"route.demodulate": True} if demodulate else {}
     pipeline = None if chain is None else Pipeline.named(chain, catalogue, changes, Path())
     if Path(source).is_dir():
         plug_ins = [folder.absolute() for folder in folders or ()]
