@@ -202,6 +202,7 @@ def _with_reservations(sampling: Sampling, parallel: Any, sequence: str, first: 
             "the scan was run from Pulseq, so the protocol's matrix and trajectory are placeholders; "
             "give the sequence with --trajectory FILE.seq"
         )
-        plausible = first[0].data.shape[2] == sampling.encoding.encoded.shape[2]
+        (_, lines, samples), counted = sampling.encoding.encoded.shape, sampling.encoding.limits[STEPS[1]].size
+        plausible = first[0].data.shape[2] == samples and counted <= lines
         return replace(sampling, doubts=[problem]) if plausible else replace(sampling, obstacle=problem)
     return sampling

@@ -41,7 +41,7 @@ class _Slice:
 
     def echo_number(self, idx: Array) -> int:
         """Within its train. A new train has other counters, or goes back across k-space."""
-        shot, line = idx[list(_SHOT_COUNTERS)].item(), int(idx["kspace_encode_step_1"])
+        shot, line = tuple(int(idx[name]) for name in _SHOT_COUNTERS), int(idx["kspace_encode_step_1"])
         turns_back = len(self.lines) > 1 and (line - self.lines[-1]) * (self.lines[1] - self.lines[0]) <= 0
         if shot != self.shot or turns_back:
             self.shot, self.lines = shot, []

@@ -45,7 +45,7 @@ def _design_of(scan: Scan, number: int) -> SpiralDesign | None:
     description = scan.header.encoding[number].trajectoryDescription
     if not description or description.identifier != _IDENTIFIER:
         return None
-    values = {each.name: each.value for each in (*description.userParameterLong, *description.userParameterDouble)}
+    values = scan.sampling(number).design
     count = values.get("fov_coefficients") or sum(name.startswith("FOVCoeff_") for name in values)
     coefficients = [f"FOVCoeff_{order + 1}_cm" for order in range(int(np.clip(count, 1, len(values) + 1)))]
     if missing := [name for name in dict.fromkeys([*_POSITIVE, *coefficients]) if name not in values]:

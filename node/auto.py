@@ -109,8 +109,9 @@ def _has_series_and_volume(scan: Scan) -> bool:
 
 
 def choose_branch(scan: Scan, preview: Preview) -> Choice | None:
-    sampling = _first_sampling(scan, preview)
-    return sampling and Choice("cartesian" if sampling.cartesian else "other", sampling.reason)
+    if (sampling := _first_sampling(scan, preview)) is None:
+        return None
+    return Choice("cartesian" if sampling.cartesian else "other", sampling.reason)
 
 
 def _first_sampling(scan: Scan, preview: Preview) -> Sampling | None:

@@ -13,7 +13,7 @@ from mrdnode.core import Acquisitions, ChainError, DataError, Encoding, Flag, Me
 from mrdnode.core.errors import unknown
 from mrdnode.core.messages import runs
 from mrdnode.core.standard import Array, bits
-from mrdnode.gadgets.routing import IMAGING, kinds_of
+from mrdnode.core.vendors import IMAGING, kinds_of, vendor_of
 from mrdnode.toolbox.trajectories.radial import GOLDEN_ANGLE_RAD, spokes
 
 _ARCS_RAD = {"half-circle": math.pi, "full-circle": 2 * math.pi}
@@ -57,7 +57,7 @@ def _as_spokes(messages: Iterator[Message], order: str, scan: Scan) -> Iterator[
             continue
         number = message.encoding_number
         radial = number == 0 or scan.encoding(number).trajectory in _HEADER_KINDS.values()
-        is_spoke = np.isin(kinds_of(message), (*IMAGING, "calibration")) & radial
+        is_spoke = np.isin(kinds_of(message, vendor_of(scan.header)), (*IMAGING, "calibration")) & radial
         layout = (message.headers[name] for name in ("center_sample", "discard_pre", "discard_post"))
         for rows in runs(is_spoke, message.flagged(Flag.REVERSE), *layout):
             yield placer.placed(message[rows]) if is_spoke[rows.start] else message[rows]

@@ -217,7 +217,7 @@ def test_more_lines_than_the_matrix_and_a_2d_scan_that_declares_two_partitions()
         scan.add(LINES[line - 1] if 0 < line < 25 else LINES[0] * 0, step_1=line)
     result = scan.reconstruct()
     assert phantoms.scaled_error(pixels(result), TRUTH) < 1e-5
-    assert "outside the encoded matrix" in result.warnings[0]
+    assert "outside the encoded matrix" in result.warnings[-1]
 
 
 @pytest.mark.parametrize("centre", [12, 15])
