@@ -54,7 +54,7 @@ def _design_of(scan: Scan, number: int) -> SpiralDesign | None:
         if not math.isfinite(values[name]) or (name in _POSITIVE and values[name] <= 0):
             raise DataError(f"the header's {_IDENTIFIER} design cannot have {name} = {values[name]}")
     return SpiralDesign(
-        interleaves=values["interleaves"],
+        interleaves=int(values["interleaves"]),
         step_s=values["SamplingTime_ns"] * 1e-9,
         gradient_g_per_cm=values["MaxGradient_G_per_cm"],
         slew_g_per_cm_per_s=values["MaxSlewRate_G_per_cm_per_s"],
