@@ -18,6 +18,7 @@ from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES,
 from mrdnode.formats import wire
 from mrdnode.formats.hdf5_reader import DAMAGE, by_name, find_group, image_series, text_of
 from mrdnode.formats.meta import read_meta
+from mrdnode.formats.siemens import is_siemens
 from mrdnode.formats.sources import stream_bytes
 
 _BLOCK_BYTES = 8 * 2**20
@@ -31,6 +32,9 @@ def check_file(name: str, findings: Findings, group: str | None = None, schema: 
                 _check_hdf5(stack.enter_context(h5py.File(name, "r", locking=False)), name, group, findings, schema)
             except DAMAGE as error:
                 findings.add("file.damaged", "the file", error)
+            return
+        if name != "-" and Path(name).is_file() and is_siemens(Path(name)):
+            findings.add("file.format", "byte 0", "a Siemens .dat file, which mrdnode convert turns into ISMRMRD")
             return
         try:
             stream = stream_bytes(file, "it")

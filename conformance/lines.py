@@ -22,16 +22,19 @@ class _Image:
 
 
 class Lines:
-    def __init__(self, encoding: Any, findings: Findings) -> None:
+    """The phases of a `retro_gated` cine count as one image, since short beats never reach the late ones."""
+
+    def __init__(self, encoding: Any, findings: Findings, *, retro_gated: bool) -> None:
         self._encoding, self._findings = encoding, findings
+        self._counters = [name for name in _IMAGE if not (retro_gated and name == "phase")]
         self._images: dict[tuple[int, ...], _Image] = {}
         self._held = 0
         self._sums = np.zeros((3, 3))  # of products of one, the line, and its ky
 
     def add(self, idx: Array, numbers: Array, ky: Array | None) -> None:
         columns = [idx[name] for name in ("kspace_encode_step_2", "kspace_encode_step_1", "average", "segment")]
-        lines = np.column_stack([*columns, idx["user"]]).tolist()
-        for key, line, number in zip(idx[list(_IMAGE)].tolist(), map(tuple, lines), numbers.tolist(), strict=True):
+        lines = np.column_stack([*columns, idx["phase"], idx["user"]]).tolist()
+        for key, line, number in zip(idx[self._counters].tolist(), map(tuple, lines), numbers.tolist(), strict=True):
             image = self._images.get(key) or self._images.setdefault(key, _Image(number))
             if line in image.seen:
                 self._findings.add(
@@ -48,7 +51,7 @@ class Lines:
             self._sums += rows @ rows.T
 
     def _close(self, key: tuple[int, ...]) -> None:
-        image, parallel = self._images.pop(key), self._encoding.parallelImaging
+        image = self._images.pop(key)
         self._held -= len(image.seen)
         place = f"the image from readout {image.first_readout} on"
         if len(image.seen) > 16 and sum(count for _, count in image.jumps.most_common(4)) < len(image.seen) / 2:
@@ -60,14 +63,15 @@ class Lines:
         if limit and not np.ptp(lines[:, 0]):  # Partitions may have their corners cut.
             lines = np.array([(lines[0, 0], limit.minimum - 1), *lines, (lines[0, 0], limit.maximum + 1)])
         steps = np.diff(lines[:, 1]) * (np.diff(lines[:, 0]) == 0)
-        if (
-            gaps := np.flatnonzero(
-                steps > max(parallel.accelerationFactor.kspace_encoding_step_1 if parallel else 1, 1)
-            )
-        ).size:
+        if (gaps := np.flatnonzero(steps > self._longest_step())).size:
             self._findings.add(
                 "readout.missing-lines", place, f"{len(gaps)} gaps, the first from line {lines[gaps[0], 1] + 1}"
             )
+
+    def _longest_step(self) -> int:
+        """Between the lines of a partition. CAIPIRINHA may put the acceleration of both axes there."""
+        factor = self._encoding.parallelImaging and self._encoding.parallelImaging.accelerationFactor
+        return int(max(factor.kspace_encoding_step_1, 1) * max(factor.kspace_encoding_step_2, 1)) if factor else 1
 
     def finish(self) -> None:
         for key in list(self._images):

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrdnode.conformance.findings import Findings
+from mrdnode.conformance.habits import Habits
 from mrdnode.conformance.lines import Lines
 from mrdnode.core.messages import Acquisitions
+from mrdnode.core.sampling import user_numbers
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, Flag
+from mrdnode.core.vendors import IMAGING, SIEMENS, kinds_of, vendor_of
 
-_NOT_IMAGING = (
-    *(Flag.NOISE, Flag.NAVIGATOR, Flag.PHASE_CORRECTION, Flag.HP_FEEDBACK, Flag.RT_FEEDBACK, Flag.DUMMY),
-    *(Flag.SURFACE_COIL_CORRECTION, Flag.PHASE_STABILIZATION, Flag.PHASE_STABILIZATION_REFERENCE),
-)
 _UNDEFINED_FLAGS = np.uint64((1 << 52) - (1 << 31))
 _COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", *IMAGE_COUNTERS, "segment")
 _BOTH_ENDS_OF_A_DAY = 2**24  # Ticks or milliseconds: a larger step back is midnight.
@@ -45,6 +44,8 @@ class ReadoutChecks:
     def __init__(self, header: Any, findings: Findings, order_rule: str) -> None:
         self.count = 0
         self._header, self._findings, self._order_rule = header, findings, order_rule
+        self._vendor, self._habits = vendor_of(header), Habits(header, findings)
+        self._retro_gated = bool(header) and user_numbers(header.userParameters).get("RetroGatedImages", 0) > 0
         self._lines: dict[int, Lines] = {}
         self._highest: dict[tuple[int, str], int] = {}
         self._reach: dict[int, float] = {}
@@ -64,6 +65,7 @@ class ReadoutChecks:
         self.count += len(block)
         self._flagged |= bool(block.headers["flags"].any())
         self._of_any(block)
+        self._habits.add(block)
         if len(noise := block[block.flagged(Flag.NOISE)]):
             self._dwells_us.setdefault(True, float(noise.headers["sample_time_us"][0]))
         if len(echoes := block[~block.flagged(Flag.NOISE)]):
@@ -76,7 +78,7 @@ class ReadoutChecks:
                 True,
                 lambda _: f"{block.encoding_number}, of {len(encodings)} encodings",
             )
-        elif encodings and len(imaging := block[~block.flagged(*_NOT_IMAGING)]):
+        elif encodings and len(imaging := block[np.isin(kinds_of(block, self._vendor), (*IMAGING, "calibration"))]):
             self._of_imaging(imaging, encodings[block.encoding_number])
 
     def _of_any(self, block: Acquisitions) -> None:
@@ -168,8 +170,9 @@ class ReadoutChecks:
             if limit := getattr(encoding.encodingLimits, counter.replace("encode", "encoding")):
                 values, text = block.idx[counter], f"{counter} {{}}, in limits of {limit.minimum} to {limit.maximum}"
                 outside = ((values < limit.minimum) | (values > limit.maximum)) & ~reference
+                habit = counter == "segment" and (self._vendor == SIEMENS or encoding.trajectory.value == "epi")
                 report(
-                    "readout.counter",
+                    "readout.segment" if habit else "readout.counter",
                     outside,
                     partial(lambda text, counter, each: text.format(each["idx"][counter]), text, counter),
                     counter,
@@ -190,7 +193,9 @@ class ReadoutChecks:
                     away,
                     lambda each: f"kx = 0 at sample {zero[away][0]}, not {each['center_sample']}",
                 )
-            self._lines.setdefault(number, Lines(encoding, self._findings)).add(lines.idx, lines.numbers, ky)
+            if number not in self._lines:
+                self._lines[number] = Lines(encoding, self._findings, retro_gated=self._retro_gated)
+            self._lines[number].add(lines.idx, lines.numbers, ky)
 
     def _of_trajectory(self, block: Acquisitions, encoding: Any) -> None:
         kind, columns = encoding.trajectory.value, int(block.headers["trajectory_dimensions"][0])
@@ -207,9 +212,12 @@ class ReadoutChecks:
             self._reach[block.encoding_number] = max(self._reach.get(block.encoding_number, 0), float(reach.max()))
 
     def finish(self) -> None:
+        self._habits.finish()
         for lines in self._lines.values():
             lines.finish()
         for (number, counter), highest in self._highest.items():
+            if counter == "phase" and self._retro_gated:  # The limit allows for the longest beat that might come.
+                continue
             if counter in IMAGE_COUNTERS and highest < (
                 declared := getattr(self._header.encoding[number].encodingLimits, counter).maximum
             ):

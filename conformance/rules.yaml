@@ -131,6 +131,22 @@ header.dependency:
   note: The header cites a measurement that is not in this input
   source: Gadgetron, which looks it up in its store
   mend: Send that measurement first
+header.spatial-sign:
+  note: Siemens data run the other way in space, so a plain inverse transform turns the image by 180° in the patient
+  source: Gadgetron and FIRE's simplefft, which do not turn it back
+  mend: None; readers must mirror each encoded axis, and keep the sign of frequency
+header.epi-as-cartesian:
+  note: The scan is EPI, but its trajectory is called cartesian
+  source: the default stylesheet of siemens_to_ismrmrd
+  mend: Call it epi, as the EPI stylesheet does; readers must regrid the ramps and turn reversed lines
+header.epi-description:
+  note: EPI without a stored trajectory lacks numSamples, dwellTime, numberOfNavigators or etl
+  source: Gadgetron's EPI gadgets, which fail
+  mend: Give them in a trajectoryDescription called ConventionalEPI
+header.multiband:
+  note: Each readout holds several slices
+  source: readers that ignore multiband, which show them on top of each other
+  mend: None; readers must separate the slices, or refuse
 
 readout.version:
   warning: The version is not 1
@@ -160,6 +176,18 @@ readout.counter:
   error: A counter is outside its limits
   source: ismrmrd.xsd, encodingLimits
   mend: Widen the limits, which are inclusive
+readout.segment:
+  note: The segment counter of a Siemens or EPI scan is outside its limits
+  source: siemens_to_ismrmrd, whose limit overlooks that it counts echoes or their direction
+  mend: Widen the limit; readers must not size a buffer by it
+readout.centre-line:
+  note: The line or partition at k = 0 is in idx.user[5] or [6], and the header's centre is another
+  source: siemens_to_ismrmrd, which writes half the nominal matrix
+  mend: Correct the header; else readers must take it from idx.user, or partial Fourier goes wrong
+readout.user-counters:
+  note: Some images differ only in idx.user[0] to [4]
+  source: siemens_to_ismrmrd, which puts Ida to Ide there; most readers overwrite or average them
+  mend: Count them in contrast or set
 readout.centre:
   error: center_sample is beyond the samples
   source: MRD raw data
@@ -176,6 +204,22 @@ readout.noise-dwell:
   note: Noise is sampled at another dwell time than the image
   source: Gadgetron, which rescales
   mend: None; whitening must allow for it
+readout.in-scan-noise:
+  note: Siemens noise claims the image's dwell time, though the scanner samples it at one of its own
+  source: siemens_to_ismrmrd, which gives it 7680 µs over its samples
+  mend: Write that, or whitening gives a wrong scale of SNR
+readout.correction-echo:
+  note: Phase-correction echoes are flagged as navigators too
+  source: siemens_to_ismrmrd, which gives those of EPI flags 23, 24 and 28
+  mend: None; readers must test flag 24 first, or the ghost stays
+readout.low-gain:
+  note: Imaging lines are flagged as a surface coil correction scan
+  source: siemens_to_ismrmrd, which gives flag 29 to lines taken at low gain (RawDataCorrection)
+  mend: Readers must keep and rescale them; mrdnode convert does so from the .dat file, which has the factors
+readout.ungated:
+  note: physiology_time_stamp has run for 8000 ticks (20 s) or more, so it is no time since a heartbeat
+  source: Siemens scanners, where it runs on without a trigger
+  mend: None; readers must not gate by it, or export it as a trigger time
 readout.flags:
   warning: A flag is undefined, or contradicts another
   source: MRD raw data, which defines none such

@@ -15,6 +15,7 @@ import numpy as np
 from mrdnode.core.errors import CutShort, DataError, describe, extra
 from mrdnode.core.messages import Acquisitions, Text
 from mrdnode.core.standard import ACQUISITION_HEADER, Array, Flag, bits
+from mrdnode.core.vendors import LONGEST_BEAT_TICKS
 from mrdnode.formats.siemens_header import header_xml, imaging_of, is_single_voxel
 from mrdnode.formats.siemens_protocol import Protocol, placement
 
@@ -38,7 +39,6 @@ _FLAGS = {
 }
 _COUNTERS = ("Lin", "Par", "Ave", "Sli", "Eco", "Phs", "Rep", "Set", "Seg")  # in the order of `idx`
 _SINUSOIDAL = 4  # of alRegridMode
-_LONGEST_BEAT_TICKS = 8000  # Without a trigger, the time since one runs on for hours.
 _BLOCK_READOUTS = 64
 
 
@@ -174,7 +174,7 @@ def _header(block: Any, protocol: Protocol) -> Array:
         "measurement_uid": mdh.MeasUID % 2**32,
         "scan_counter": mdh.ScanCounter,
         "acquisition_time_stamp": mdh.TimeStamp,
-        "physiology_time_stamp": (mdh.PMUTimeStamp if mdh.PMUTimeStamp < _LONGEST_BEAT_TICKS else 0, 0, 0),
+        "physiology_time_stamp": (mdh.PMUTimeStamp if mdh.PMUTimeStamp < LONGEST_BEAT_TICKS else 0, 0, 0),
         "number_of_samples": mdh.SamplesInScan,
         "available_channels": mdh.UsedChannels,
         "active_channels": mdh.UsedChannels,

@@ -11,6 +11,7 @@ from mrdnode.core.standard import Array
 
 _ADJUSTMENT_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
 _XA_NOISE_DWELL_US = 5.0
+FIXED_NOISE_DWELLS_US = (*_ADJUSTMENT_DWELL_US.values(), _XA_NOISE_DWELL_US)
 _NUMBER = r"\{\s*([-+.\deE]*)\s*\}\s*"  # An empty cell is zero.
 _COIL_ROW = re.compile(r'\{\s*\{\s*"([^"]+)"\s*\}\s*' + 3 * _NUMBER + r"\}")  # element, FFT scale, real, imaginary
 
@@ -59,8 +60,8 @@ class Protocol:
             return self.dwell_us
         if "syngo MR XA" in self.get("Dicom.SoftwareVersions", "") or "NXVA" in self.get("Meas.tBaselineString", ""):
             return _XA_NOISE_DWELL_US
-        at_130_hz_per_pixel = 1e6 / 130 / samples if self.is_vb else 76_800 // samples / 10
-        return _ADJUSTMENT_DWELL_US.get(self.get("MeasYaps.tProtocolName"), at_130_hz_per_pixel)
+        in_scan_us = in_scan_noise_dwell_us(samples, is_vb=self.is_vb)
+        return _ADJUSTMENT_DWELL_US.get(self.get("MeasYaps.tProtocolName"), in_scan_us)
 
     def gain_factors(self, channels: int) -> Array | None:
         """RawDataCorrection `[channel]`: what brings a line taken at low receiver gain to the scale of the others."""
@@ -87,6 +88,11 @@ class Protocol:
         """Single-voxel spectroscopy keeps its place here, and not in the slice. Without a voxel, the slice."""
         has_voxel = self.get("MeasYaps.sSpecPara.sVoI.dThickness")
         return self.get("MeasYaps.sSpecPara.sVoI" if has_voxel else "MeasYaps.sSliceArray.asSlice.0", {})
+
+
+def in_scan_noise_dwell_us(samples: int, *, is_vb: bool) -> float:
+    """The noise readouts of an imaging sequence have 130 Hz a sample, whatever the bandwidth of the image."""
+    return 1e6 / 130 / samples if is_vb else 76_800 // samples / 10
 
 
 def placement(slab: Any) -> dict[str, Array]:

@@ -100,7 +100,75 @@ def shuffle(scan):
         readout.idx.kspace_encode_step_1 = line
 
 
+def siemens(plant=id):
+    def planted(scan):
+        scan.header.acquisitionSystemInformation = xsd.acquisitionSystemInformationType(systemVendor="Siemens")
+        plant(scan)
+
+    return planted
+
+
+def user(place, value, readouts):
+    for readout in readouts:
+        readout.idx.user[place] = value
+
+
+def one_more(**values):
+    """A readout of line 0, before the others."""
+
+    def plant(scan):
+        scan.add(np.ones((2, 8)), **values, **AXES)
+        scan.items.insert(0, scan.items.pop())
+
+    return plant
+
+
+def second_image(scan):
+    one_more(sample_time_us=5)(scan)
+    user(0, 1, scan.items[:1])
+
+
+def epi_described(scan):
+    names = ("numSamples", "dwellTime", "numberOfNavigators", "etl")
+    entries = [xsd.userParameterLongType(name=name, value=5) for name in names]
+    description = xsd.trajectoryDescriptionType(identifier="ConventionalEPI", userParameterLong=entries)
+    scan.encoding.trajectoryDescription = description
+
+
+def multiband(scan):
+    factor = xsd.accelerationFactorType(kspace_encoding_step_1=1, kspace_encoding_step_2=1)
+    scan.encoding.parallelImaging = xsd.parallelImagingType(accelerationFactor=factor, multiband=TWO_BANDS)
+
+
+def noise_at_the_images_dwell(scan):
+    each(sample_time_us=9)(scan)
+    scan.add(np.ones((2, 8)), flags=[19], sample_time_us=9)
+
+
+TWO_BANDS = xsd.multibandType(
+    spacing=[xsd.multibandSpacingType(dZ=[60.0])],
+    deltaKz=0.5,
+    multiband_factor=2,
+    calibration=xsd.multibandCalibrationType.OTHER,
+    calibration_encoding=0,
+)
 IN_THE_SCAN = {
+    "header.spatial-sign": siemens(),
+    "header.epi-as-cartesian": epi_described,
+    "header.epi-description": xml("cartesian", "epi"),
+    "header.multiband": multiband,
+    "readout.segment": siemens(
+        lambda scan: (
+            assign(scan.encoding.encodingLimits, segment=xsd.limitType()),
+            assign(scan.readouts[3].idx, segment=1),
+        )
+    ),
+    "readout.centre-line": siemens(lambda scan: user(5, 7, scan.readouts)),
+    "readout.user-counters": second_image,
+    "readout.in-scan-noise": siemens(noise_at_the_images_dwell),
+    "readout.correction-echo": one_more(flags=[23, 24, 28], sample_time_us=5),
+    "readout.low-gain": siemens(one(flags=1 << 28)),
+    "readout.ungated": lambda scan: scan.readouts[3].physiology_time_stamp.__setitem__(0, 10**7),
     "header.xml": xml("</TR>", "</TR><sequence_type>A&B</sequence_type>"),
     "header.namespace": xml(' xmlns="http://www.ismrm.org/ISMRMRD"', ""),
     "header.unknown": xml("<TR>", "<colour/><TR>"),
@@ -134,9 +202,7 @@ IN_THE_SCAN = {
     "readout.compressed": one(flags=1 << 53),
     "readout.no-flags": each(flags=0),
     "readout.after-last": one(flags=1 << 24),
-    "readout.reference-only": lambda scan: (
-        scan.items.insert(0, scan.add(np.ones((2, 8)), flags=[20], sample_time_us=5, **AXES)) or scan.items.pop()
-    ),
+    "readout.reference-only": one_more(flags=[20], sample_time_us=5),
     "readout.not-finite": lambda scan: scan.readouts[3].data.fill(np.nan),
     "readout.no-trajectory": xml("cartesian", "radial"),
     "readout.trajectory-range": trajectory(2, lambda line: line - 10),
@@ -217,6 +283,7 @@ ALSO = {
     "readout.counter": {"readout.missing-lines"},
     "readout.encoding-space": {"readout.missing-lines"},
     "file.type": {"file.padding"},
+    **{f"readout.{name}": {"header.spatial-sign"} for name in ("segment", "centre-line", "in-scan-noise", "low-gain")},
 }
 
 
@@ -308,6 +375,35 @@ def test_the_known_defects_of_real_files(data, name, defects):
 @pytest.mark.parametrize("name", ["siemens-grappa-r3.h5", "radial-phantom-29.h5", "radial-phantom-69.h5"])
 def test_sound_real_files_pass(data, name):
     assert "0 errors, 0 warnings" in mrdnode("check", data / "raw" / name, "--strict").out
+
+
+CONVERTED = "header.spatial-sign readout.ungated"
+CONVERTED_EPI = f"{CONVERTED} readout.correction-echo readout.segment"
+
+
+@pytest.mark.parametrize(
+    ("name", "notes"),
+    [
+        ("siemens/converted-gre", CONVERTED),
+        ("siemens/converted-partial-fourier", f"{CONVERTED} header.coverage readout.centre-line"),
+        ("siemens/converted-raw-data-correction", f"{CONVERTED} readout.low-gain"),
+        ("siemens/converted-epi", CONVERTED_EPI),
+        ("siemens/converted-epi-default-stylesheet", f"{CONVERTED_EPI} header.epi-as-cartesian"),
+        ("reported/user_counter", "readout.user-counters"),
+        ("reported/multiband", "header.multiband readout.reference-only readout.segment"),
+        ("reported/caipi_separate", "readout.reference-only"),
+        ("reported/retro_cine", ""),
+    ],
+)
+def test_the_converters_habits_are_notes_and_nothing_worse(data, name, notes):
+    assert found(data / f"{name}.h5") == set(notes.split())
+
+
+def test_a_siemens_file_is_checked_once_converted(data, tmp_path):
+    pytest.importorskip("twixtools")
+    assert "mrdnode convert" in mrdnode("check", data / "siemens" / "in-scan-noise.dat", status=1).out
+    mrdnode("convert", data / "siemens" / "in-scan-noise.dat", "-o", tmp_path / "raw.h5")
+    assert found(tmp_path / "raw.h5") == {"header.spatial-sign", "readout.noise-dwell"}
 
 
 @pytest.mark.parametrize("name", ["koma-epi.mrd", "lowfield-3d.mrd"])
