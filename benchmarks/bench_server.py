@@ -20,6 +20,7 @@ from emulated import Emulated, images_of
 
 from mrdnode.core import Message
 from mrdnode.core.farming import Share
+from mrdnode.core.scan import Known
 from mrdnode.formats import wire
 from mrdnode.formats.sockets import Address
 from mrdnode.node.client import exchange
@@ -109,7 +110,7 @@ def transfer() -> None:
     large: list[Message] = [scan.readouts.edited(scan.readouts.data + number) for number in range(8)]
     with open_cluster(None, 2) as cluster:
         empty_s, large_s = (
-            seconds(partial(lambda share: list(cluster.farm()([share])), Share([], scan.header, False, each)), 3)
+            seconds(partial(lambda share: list(cluster.farm()([share])), Share([], scan.header, Known(), each)), 3)
             for each in ([], large)
         )
     row("empty", f"{empty_s * 1e3:.0f} ms")

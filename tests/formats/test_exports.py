@@ -15,16 +15,17 @@ AXES = Rotation.from_rotvec([0.5, -0.3, 0.7]).as_matrix()
 CENTRE_MM, VOXEL_MM, MARKER_MM = np.array([20.0, -35, 12]), np.array([2.0, 2.5, 3.0]), np.array([31.0, -41, 14])
 
 
-def marked(path, shape, slices=(0,), repetitions=1):
+def marked(path, shape, slices=(0,), repetitions=1, vendor=None):
     """A Gaussian marker at a known place in the patient. Slices are counted in the order of their excitation."""
     scan = RawScan(shape, step_1=shape[1], step_2=shape[0], slice=len(slices), repetition=repetitions)
+    scan.header.acquisitionSystemInformation = xsd.acquisitionSystemInformationType(systemVendor=vendor)
     fov_mm = dict(zip("xyz", (VOXEL_MM * shape[::-1]).tolist(), strict=True))
     scan.header.encoding[0].encodedSpace.fieldOfView_mm = scan.header.encoding[0].reconSpace.fieldOfView_mm = (
         xsd.fieldOfViewMm(**fov_mm)
     )
     scan.header.sequenceParameters = xsd.sequenceParametersType(TR=[9.0], TE=[4.5])
     scan.header.subjectInformation = xsd.subjectInformationType(patientName="Doe^Jo", patientID="7")
-    k = phantoms.cartesian_k(shape) / VOXEL_MM
+    k = phantoms.cartesian_k(shape) / VOXEL_MM * (-1 if vendor == "SIEMENS" else 1)
     for repetition, number in np.ndindex(repetitions, len(slices)):
         centre_mm = CENTRE_MM + slices[number] * VOXEL_MM[2] * AXES[2]
         offset_mm = AXES @ (MARKER_MM - centre_mm)
@@ -50,8 +51,9 @@ def nifti_centroid(file):
 @pytest.mark.parametrize(
     "layout", [((11, 22, 30),), ((1, 22, 30), (-4, -2, 0, 2, 4, -3, -1, 1, 3), 3)], ids=["3D", "slices in time"]
 )
-def test_a_marker_is_in_its_place_in_every_format(tool, tmp_path, layout):
-    raw = marked(tmp_path / "raw", *layout)
+@pytest.mark.parametrize("vendor", [None, "SIEMENS"])
+def test_a_marker_is_in_its_place_in_every_format(tool, tmp_path, layout, vendor):
+    raw = marked(tmp_path / "raw", *layout, vendor=vendor)
     for name in ("out.h5", "out.nii.gz"):
         mrdnode("recon", raw, "-o", tmp_path / name)
     mrdnode("recon", raw, "-o", tmp_path / "dicom", "--format", "dicom")

@@ -46,6 +46,17 @@ class RawScan:
         self.header = xsd.ismrmrdHeader(experimentalConditions=conditions, encoding=[encoding])
         self.items = []
 
+    def made_by(self, vendor):
+        self.header.acquisitionSystemInformation = xsd.acquisitionSystemInformationType(systemVendor=vendor)
+        return self
+
+    def accelerated(self, along_y, along_z=1, mode="separate"):
+        factor = xsd.accelerationFactorType(kspace_encoding_step_1=along_y, kspace_encoding_step_2=along_z)
+        self.header.encoding[0].parallelImaging = xsd.parallelImagingType(
+            accelerationFactor=factor, calibrationMode=xsd.calibrationModeType(mode)
+        )
+        return self
+
     def add(self, data, trajectory=None, flags=(), **fields):
         """`fields` are those of the acquisition header or its counters; `step_1` and `step_2` are short names."""
         trajectory = None if trajectory is None else np.ascontiguousarray(trajectory, np.float32)
