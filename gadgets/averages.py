@@ -56,12 +56,13 @@ def _joined(parts: Sequence[KSpace], scan: Scan) -> KSpace:
     measured = np.stack([part.average.measured for part in parts if part.average])
     if all(part.lines[outline(part.lines)].all() for part in parts):
         scan.note("each average has its own smooth phase taken out before they are added")
-        data = averages.aligned(data)
+        data = averages.aligned_mean(data, measured)
     else:
         scan.warn("averages with skipped lines are added as they are, and may differ in phase; use -c grappa")
+        data = data.sum(axis=0) / np.maximum(sum(part.lines for part in parts), 1)[..., None].astype(np.float32)
     return replace(
         parts[0],
-        data=averages.mean_of_measured(data, measured),
+        data=data,
         lines=np.any([part.lines for part in parts], axis=0),
         headers=np.concatenate([part.headers for part in parts]),
         numbers=np.concatenate([part.numbers for part in parts]),

@@ -13,6 +13,7 @@ from mrdnode.toolbox.fourier import to_image, to_kspace
 _AXES = (-3, -2, -1)
 _STRONG_SHARE = 0.01  # of the samples: the centre of k-space, where the signal stands clear of the noise
 _MOST_LOSS = 0.01  # of the signal's power; less is not worth an estimate that adds noise of its own
+_CONSISTENCY_ROUNDS = 3  # Synthesised lines still count a little, which lowers the noise.
 _SMOOTHING_PX = 2.0  # Wide enough not to follow the noise, and narrow enough for a pulsating brain stem.
 
 
@@ -28,14 +29,22 @@ def cancel(averages: Array) -> bool:
     return bool(scatter[strong].mean() > 3 * noise + _MOST_LOSS * power[strong].mean())
 
 
-def aligned(kspaces: Array) -> Array:
-    """Each average with its smooth phase against the others taken out. None may have aliasing."""
-    images = to_image(kspaces, _AXES) / (np.abs(kspaces).max() or 1)
-    reference = images[0]
+def aligned_mean(kspaces: Array, measured: Array) -> Array:
+    """The mean `[coil, z, y, x]`, with each average's smooth phase against the others taken out.
+
+    None may have aliasing. Where they `measured[average, z, y]` different lines and synthesised the rest, the mean is
+    then drawn towards the measured ones, through those phases.
+    """
+    scale = np.abs(kspaces).max() or 1
+    images = to_image(kspaces / scale, _AXES)
+    mean = images[0]
     for _ in range(2):  # The mean of the first round is a less noisy reference.
-        turns = np.stack([_turn_onto(reference, image) for image in images])[:, None]
-        reference = np.mean(images * turns, axis=0)
-    return to_kspace(to_image(kspaces, _AXES) * turns, _AXES)
+        turns = np.stack([_turn_onto(mean, image) for image in images])[:, None]
+        mean = np.mean(images * turns, axis=0)
+    for _ in range(_CONSISTENCY_ROUNDS * bool((measured != measured[0]).any())):
+        missed = to_kspace(images - mean * turns.conj(), _AXES) * measured[:, None, ..., None]
+        mean += np.mean(to_image(missed, _AXES) * turns, axis=0)
+    return np.asarray(to_kspace(mean, _AXES) * scale)
 
 
 def _turn_onto(reference: Array, image: Array) -> Array:
@@ -46,9 +55,3 @@ def _turn_onto(reference: Array, image: Array) -> Array:
         ramp *= np.exp(1j * places * np.angle(np.vdot(np.roll(product, 1, axis), product)))
     smooth = scipy.ndimage.gaussian_filter(product * ramp.conj(), _SMOOTHING_PX, mode="constant")
     return np.asarray(ramp * np.exp(1j * np.angle(smooth)), np.complex64)
-
-
-def mean_of_measured(kspaces: Array, measured: Array) -> Array:
-    """The mean of each line over the averages that `measured[average, z, y]` it; over all, if none did."""
-    weights = np.where(measured.any(axis=0), measured, True).astype(np.float32)
-    return np.asarray(np.einsum("aczyx,azy->czyx", kspaces, weights / weights.sum(axis=0)))

@@ -29,11 +29,12 @@ def test_a_converted_file_gives_the_picture_of_its_original(data, name, original
 
 def test_the_centre_partition_in_the_user_counters():
     shape = (16, 20, 24)
-    scan, lines = RawScan(shape, step_1=20, step_2=(0, 11, 8)), cartesian_lines(shape)
+    lines, stated, declared = cartesian_lines(shape), *(RawScan(shape, step_1=20, step_2=(0, 11, at)) for at in (8, 4))
     for z, y in np.ndindex(12, 20):
-        scan.add(lines[z + 4, y], step_2=z, step_1=y, user=[0] * 5 + [10, 4])
-    result = scan.reconstruct()
-    assert phantoms.error(pixels(result), phantoms.picture(shape)) < 0.02
+        stated.add(lines[z + 4, y], step_2=z, step_1=y, user=[0] * 5 + [10, 4])
+        declared.add(lines[z + 4, y], step_2=z, step_1=y)
+    result = stated.reconstruct()
+    assert np.array_equal(pixels(result), pixels(declared.reconstruct()))
     assert not result.warnings
 
 

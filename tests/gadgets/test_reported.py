@@ -72,7 +72,7 @@ def test_noisy_averages_with_phases_of_their_own(factor, alternate):
         for line in range(average * alternate % factor, 45, factor):
             scan.add(shot[line], step_1=line, average=average)
     result = scan.reconstruct()
-    assert phantoms.error(pixels(result), TRUTH) < (0.03 if factor < 3 else 0.06)
+    assert phantoms.error(pixels(result), TRUTH) < 0.03
     assert not result.warnings
 
 
