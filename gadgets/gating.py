@@ -2,19 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Literal, get_args
 
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import DataError, Frame, FrameSeries, Gadget, Readouts, Scan, Waveform
+from mrdnode.core import Calibration, DataError, Frame, FrameSeries, Gadget, Readouts, Scan, Waveform
 from mrdnode.core.standard import TICK_MS, Array, elapsed_ms
 from mrdnode.gadgets.physiology import Recording, TriggerSource
+from mrdnode.gadgets.retro_gating import resampled, with_reference_lines
 from mrdnode.toolbox import gating
 from mrdnode.toolbox.gating import Sorting
+from mrdnode.toolbox.retro_gating import cardiac_cycles
 
 _DEFAULT_VIEWS, _MOST_DEFAULT_PHASES = 10, 20
 _LEAST_SHARE = 0.95
+_LONGEST_TRAIN_BEATS = 3  # A longer train may as well be a breath-hold of a continuous scan.
 _SOURCE_NAMES = {
     "counters": "idx.phase",
     "time_stamps": "physiology_time_stamp",
@@ -30,6 +34,9 @@ class GatingSort(Gadget):
     Without `phases` or `window_ms`, a triggered scan keeps its own frames, and a continuous one is binned into the
     header's number of phases, or else as many (up to 20) as leave 10 readouts a frame. A Cartesian line that a phase
     lacks is taken from a rejected beat or the nearest phase.
+
+    If the header has the user parameter `RetroGatedImages`, each line is interpolated to that many phases (or to
+    `phases`), in the time since the trigger over its own beat's length.
     """
 
     source: Literal["auto", "counters"] | TriggerSource = Field(
@@ -49,25 +56,63 @@ class GatingSort(Gadget):
     )
     tick_ms: float = Field(TICK_MS, gt=0, description="The unit of time stamps.")
 
-    def process(self, messages: Iterator[Readouts | Waveform], scan: Scan) -> Iterator[FrameSeries]:
+    def process(
+        self, messages: Iterator[Readouts | Calibration | Waveform], scan: Scan
+    ) -> Iterator[FrameSeries | Calibration]:
         blocks: dict[int, list[Readouts]] = defaultdict(list)
+        references: dict[int, list[Calibration]] = defaultdict(list)
         waveforms = []
         for message in messages:
             if isinstance(message, Waveform):
                 waveforms.append(message)
+            elif isinstance(message, Calibration):
+                references[message.encoding_number].append(message)
             else:
                 blocks[message.encoding_number].append(message)
+        for number in sorted(references.keys() - blocks.keys()):
+            yield from references[number]
         for number in sorted(blocks):
-            readouts = _in_time_order(Readouts.join(blocks.pop(number)))
+            readouts = Readouts.join(blocks.pop(number))
+            if retrospective := self._retrospective(readouts, references[number], waveforms, scan):
+                yield from retrospective
+                continue
+            yield from references[number]
+            readouts = _in_time_order(readouts)
             recording = Recording(readouts, waveforms, scan, self.tick_ms)
             readouts, sorting, binned = self._sorted(readouts, recording, scan)
-            if rejected := _count_beats(readouts, sorting, ~sorting.regular):
-                total = _count_beats(readouts, sorting, np.ones(len(readouts), bool))
-                scan.warn(
-                    f"{rejected} of {total} heartbeats were rejected as arrhythmic or incomplete, "
-                    f"with {np.mean(~sorting.regular):.0%} of the readouts"
-                )
+            _warn_of_rejected(readouts, sorting.beats, sorting.regular, scan)
             yield from self._series(readouts, sorting, sorting.regular & self._still(recording, scan), binned, scan)
+
+    def _retrospective(
+        self, readouts: Readouts, references: list[Calibration], waveforms: list[Waveform], scan: Scan
+    ) -> Iterator[FrameSeries | Calibration] | None:
+        """The phases that the header asks for, unless it asks for none or they cannot be timed."""
+        asked = scan.sampling(readouts.encoding_number).retro_phases
+        if not asked or self.window_ms or self.source == "counters":
+            return None
+        readouts, references = with_reference_lines(readouts, references, scan)
+        readouts = _in_time_order(readouts)
+        recording = Recording(readouts, waveforms, scan, self.tick_ms)
+        source, triggers_ms = self._triggers_ms(recording, self_gated=not readouts.idx["phase"].any())
+        if triggers_ms is None or recording.times_ms is None:
+            scan.warn(
+                f"the header asks for {asked} retrospectively gated phases, but the scan does not show two triggers; "
+                "its phases stay as they were acquired"
+            )
+            return None
+        scan.note(_found(source, triggers_ms, recording.times_ms))
+        cycles = cardiac_cycles(recording.times_ms, triggers_ms, self.rr_tolerance)
+        _warn_of_rejected(readouts, cycles.beats, cycles.regular, scan)
+        accepted = cycles.regular & self._still(recording, scan)
+        readouts, sorting = resampled(readouts, cycles, accepted, self.phases or asked, self.tick_ms, scan)
+        return chain(references, self._series(readouts, _renumbered(readouts, sorting), sorting.regular, True, scan))
+
+    def _triggers_ms(self, recording: Recording, self_gated: bool) -> tuple[str, Array | None]:
+        """The first source that has triggers, and those."""
+        sources = get_args(TriggerSource) if self.source in ("auto", "counters") else [self.source]
+        wanted = (source for source in sources if self_gated or source != "kspace" or source == self.source)
+        found = ((source, recording.triggers_ms(source)) for source in wanted)
+        return next((pair for pair in found if pair[1] is not None), ("counters", None))
 
     def _sorted(self, readouts: Readouts, recording: Recording, scan: Scan) -> tuple[Readouts, Sorting, bool]:
         """The readouts with their time since the trigger, their sorting, and whether we chose its phases."""
@@ -75,16 +120,13 @@ class GatingSort(Gadget):
         counted = self.source == "counters" or (
             self.source == "auto" and bool(readouts.idx["phase"].any()) and not asked
         )
-        sources = get_args(TriggerSource) if self.source in ("auto", "counters") else [self.source]
-        found = ((source, recording.triggers_ms(source)) for source in sources if not (counted and source == "kspace"))
-        source, triggers_ms = next((pair for pair in found if pair[1] is not None), ("counters", None))
+        source, triggers_ms = self._triggers_ms(recording, self_gated=not counted)
         times_ms = recording.times_ms
         if counted or triggers_ms is None or times_ms is None:
             self._check_counters(readouts, counted, recording, scan)
             return readouts, _by_counters(readouts, times_ms, triggers_ms, self.rr_tolerance), False
         sorting, how, binned = self._by_triggers(readouts, times_ms, triggers_ms, scan)
-        count, usual_ms = np.sum(triggers_ms > times_ms[0]), np.median(np.diff(triggers_ms))
-        scan.note(f"gating by {_SOURCE_NAMES[source]}: {count} triggers in the scan, {usual_ms:.0f} ms apart; {how}")
+        scan.note(f"{_found(source, triggers_ms, times_ms)}; {how}")
         if source != "time_stamps":
             readouts = readouts.edited()
             since_ms = np.maximum(times_ms - triggers_ms[gating.beat_of(times_ms, triggers_ms)], 0)
@@ -115,8 +157,13 @@ class GatingSort(Gadget):
             sorting = gating.windowed(times_ms, triggers_ms, self.window_ms, self.rr_tolerance)
             return sorting, f"windows of {self.window_ms:g} ms", True
         declared = scan.encoding(readouts.encoding_number).limits["phase"].size
-        if not self.phases and (
-            own := gating.as_triggered(times_ms, triggers_ms, declared, _restarts(readouts), self.rr_tolerance)
+        trains_ms = None if self.phases else gating.long_trains(times_ms, triggers_ms)
+        if trains_ms is not None and (own := self._by_trains(readouts, times_ms, triggers_ms, trains_ms, scan)):
+            return own, f"each train runs past the next trigger, and keeps its {own.phases.max() + 1} phases", False
+        if (
+            not self.phases
+            and trains_ms is None
+            and (own := gating.as_triggered(times_ms, triggers_ms, declared, _restarts(readouts), self.rr_tolerance))
         ):
             taken = own.phases[own.regular].max(initial=0) + 1
             if taken == 1 and np.median(np.unique(own.beats, return_counts=True)[1]) >= 2 * _DEFAULT_VIEWS:
@@ -130,6 +177,24 @@ class GatingSort(Gadget):
             f"binned into {phases} phases",
             True,
         )
+
+    def _by_trains(
+        self, readouts: Readouts, times_ms: Array, triggers_ms: Array, trains_ms: Array, scan: Scan
+    ) -> Sorting | None:
+        """The frames of a triggered train that is longer than a beat, counted on from the trigger that started it."""
+        declared = scan.encoding(readouts.encoding_number).limits["phase"].size
+        own = gating.as_triggered(times_ms, trains_ms, declared, _restarts(readouts), tolerance=1)
+        beats_each = len(np.unique(gating.beat_of(times_ms, triggers_ms))) / len(trains_ms)
+        if own and own.phases.any() and beats_each <= _LONGEST_TRAIN_BEATS:
+            started = gating.undisturbed(triggers_ms, self.rr_tolerance)[gating.beat_of(trains_ms, triggers_ms)]
+            return own._replace(regular=own.regular & started[own.beats])
+        if len(trains_ms) > _labels(readouts, "set", "slice").max() + 1:
+            scan.warn(
+                "each triggered train is longer than one R-R interval, so its readouts are binned by cardiac phase, "
+                "which mixes early and late ones; --set gating_sort.phases=N asks for just that, and "
+                "gating_sort.source=counters keeps the scan's own idx.phase and idx.repetition"
+            )
+        return None
 
     def _still(self, recording: Recording, scan: Scan) -> Array | bool:
         if self.breath_acceptance == 1:
@@ -150,7 +215,7 @@ class GatingSort(Gadget):
         groups = _labels(readouts, "set", "slice", "contrast")
         for group, phase in np.ndindex(groups.max() + 1, count):
             chosen = (groups == group) & (phases == phase) & accepted
-            if readouts.trajectory is None:
+            if scan.sampling(readouts.encoding_number).cartesian:
                 apart = np.abs((sorting.positions - phase - 0.5 + count / 2) % count - count / 2)
                 # Counted phases may sample different lines on purpose; but the last ones miss the short beats.
                 counts = np.bincount(phases[(groups == group) & accepted], minlength=count)
@@ -194,8 +259,18 @@ def _labels(readouts: Readouts, *counters: str) -> Array:
     return np.asarray(np.unique(np.stack([readouts.idx[name] for name in counters]), axis=1, return_inverse=True)[1])
 
 
-def _count_beats(readouts: Readouts, sorting: Sorting, rows: Array) -> int:
-    return len(set(zip(readouts.idx["set"][rows].tolist(), sorting.beats[rows].tolist(), strict=True)))
+def _found(source: str, triggers_ms: Array, times_ms: Array) -> str:
+    count, usual_ms = np.sum(triggers_ms > times_ms[0]), np.median(np.diff(triggers_ms))
+    return f"gating by {_SOURCE_NAMES[source]}: {count} triggers in the scan, {usual_ms:.0f} ms apart"
+
+
+def _warn_of_rejected(readouts: Readouts, beats: Array, regular: Array, scan: Scan) -> None:
+    labels = np.column_stack([readouts.idx["set"], beats])
+    if rejected := len(np.unique(labels[~regular], axis=0)):
+        scan.warn(
+            f"{rejected} of {len(np.unique(labels, axis=0))} heartbeats were rejected as arrhythmic or incomplete, "
+            f"with {np.mean(~regular):.0%} of the readouts"
+        )
 
 
 def _restarts(readouts: Readouts) -> Iterator[Array]:

@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mrdnode.core import Acquisitions, Scan, Waveform
-from mrdnode.core.standard import Array, WaveformId, elapsed_ms
+from mrdnode.core.standard import TICK_MS, Array, WaveformId, elapsed_ms
+from mrdnode.core.vendors import LONGEST_BEAT_TICKS
 from mrdnode.toolbox import gating, heartbeats
 
 TriggerSource = Literal["time_stamps", "trigger_channel", "ecg", "kspace"]
@@ -107,8 +108,11 @@ class Recording:
         if self.times_ms is None:
             return None
         if source == "time_stamps":
-            found = gating.stamped_triggers_ms(self.times_ms, self._since_trigger_ms)
-            return found if len(found) > 1 and self._since_trigger_ms.any() else None
+            rows = gating.counts_from_trigger(self.times_ms, self._since_trigger_ms, LONGEST_BEAT_TICKS * TICK_MS)
+            if not rows.any():
+                return None
+            found = gating.stamped_triggers_ms(self.times_ms[rows], self._since_trigger_ms[rows])
+            return found if len(found) > 1 else None
         found = {"trigger_channel": self._marks_ms, "ecg": self._r_waves_ms, "kspace": self._self_gated_ms}[source]()
         return gating.aligned_triggers_ms(found, self.times_ms) if len(found) > 1 else None
 

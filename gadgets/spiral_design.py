@@ -41,7 +41,7 @@ def with_designed_spirals(blocks: Iterator[Readouts], scan: Scan) -> Iterator[tu
 
 
 def _design_of(scan: Scan, number: int) -> SpiralDesign | None:
-    scan.encoding(number)  # Refuses a space that the header lacks.
+    values = scan.sampling(number).design
     description = scan.header.encoding[number].trajectoryDescription
     if not description or description.identifier != _IDENTIFIER:
         return None
@@ -52,7 +52,7 @@ def _design_of(scan: Scan, number: int) -> SpiralDesign | None:
         raise DataError(f"it carries no trajectory, and the header's {_IDENTIFIER} design lacks {', '.join(missing)}")
     for name in (*_POSITIVE, *coefficients):
         if not math.isfinite(values[name]) or (name in _POSITIVE and values[name] <= 0):
-            raise DataError(f"the header's {_IDENTIFIER} design cannot have {name} = {values[name]}")
+            raise DataError(f"the header's {_IDENTIFIER} design cannot have {name} = {values[name]:g}")
     return SpiralDesign(
         interleaves=int(values["interleaves"]),
         step_s=values["SamplingTime_ns"] * 1e-9,

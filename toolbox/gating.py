@@ -11,6 +11,7 @@ _SHORTEST_BEAT_MS = 50.0
 _DETECTION_LAG_MS = 40.0
 _LEAST_VIEWS = 4
 _BEATS_COMPARED = 9
+_OVERRUN_SHARE = 0.3  # Fewer triggers within trains than this are early beats.
 
 
 class Sorting(NamedTuple):
@@ -37,6 +38,18 @@ def stamped_triggers_ms(times_ms: Array, since_trigger_ms: Array) -> Array:
     # Rounding must not put a trigger before the last readout of the beat that it ends.
     after_ms = np.concatenate([[-np.inf], times_ms + 1e-3])[firsts]
     return np.asarray(np.minimum(np.maximum(origins_ms[firsts], after_ms), times_ms[firsts]))
+
+
+def counts_from_trigger(times_ms: Array, since_trigger_ms: Array, longest_beat_ms: float) -> Array:
+    """Which stamps are trigger times. Without a trigger they run on for hours, or were set to zero and stay there."""
+    counting = (since_trigger_ms > 0) & (since_trigger_ms < longest_beat_ms)
+    if not counting.any() or since_trigger_ms.max() <= _SHORTEST_BEAT_MS:
+        return np.full(len(times_ms), counting.any())
+    rows = np.flatnonzero(counting)
+    following = rows[np.minimum(np.searchsorted(rows, np.arange(len(times_ms))), len(rows) - 1)]
+    next_origins_ms = (times_ms - since_trigger_ms)[following]
+    at_trigger = (since_trigger_ms == 0) & (np.abs(times_ms - next_origins_ms) <= _SHORTEST_BEAT_MS)
+    return np.asarray(counting | at_trigger)
 
 
 def pauses(times_ms: Array) -> Array:
@@ -124,6 +137,19 @@ def as_triggered(
     regular = undisturbed(triggers_ms, tolerance)[beats[firsts]] & (counts == usual)
     positions = (np.arange(len(beats)) - np.repeat(firsts, counts)) // views + 0.5
     return Sorting(np.repeat(beats[firsts], counts), positions, np.repeat(regular, counts))
+
+
+def long_trains(times_ms: Array, triggers_ms: Array) -> Array | None:
+    """The triggers that started a train, if the scan repeats one train, which mostly runs past the next trigger."""
+    beats, firsts = np.unique(beat_of(times_ms, triggers_ms), return_index=True)
+    delays_ms, waited = times_ms[firsts] - triggers_ms[beats], pauses(times_ms)[firsts]
+    for length in firsts[waited & (firsts > 0) & (firsts <= len(times_ms) // 2)]:
+        starts = firsts % length == 0
+        every = starts.sum() == -(-len(times_ms) // length)
+        if every and waited[starts].all() and np.ptp(delays_ms[starts]) < _DETECTION_LAG_MS:
+            overran = np.diff(np.flatnonzero(starts), append=len(firsts)) > 1
+            return np.asarray(triggers_ms[beats[starts]]) if overran.mean() >= _OVERRUN_SHARE else None
+    return None
 
 
 def _period(starts: Array, least: int) -> int | None:

@@ -42,8 +42,9 @@ def said(results):
         ({}, 8),
         ({"sequence__gating": {"phases": 6}, "start_time_s": 86_397}, 8),
         ({"physiology__rr_intervals_ms": [900, 900, 900, 520, 1280, 900, 900, 900, 900]}, 7),
+        ({"physiology__rr_intervals_ms": [520, 560, 500, 540, 530]}, 8),
     ],
-    ids=["with pauses", "back to back, at midnight", "ectopic"],
+    ids=["with pauses", "back to back, at midnight", "ectopic", "longer than a beat"],
 )
 def test_every_source_gives_the_same_frames(settings, beats):
     scan = Emulated("gated-mra", **SMALL, **settings)
@@ -192,3 +193,43 @@ def test_auto_finds_gating_that_the_header_does_not_declare():
     limits = scan.header.encoding[0].encodingLimits
     limits.phase = limits.repetition = None
     assert "auto chose 'gated-hypr'" in said(scan.run())
+
+
+def long_trains(rr_ticks, frames, wait_ticks=0):
+    """Each train waits for a trigger, and takes `frames` of 10 spokes and 150 ms, each brighter than the last."""
+    scan, triggers, tick = RawScan(SHAPE, "radial"), np.cumsum([100, *rr_ticks]), 0
+    for train in range(4):
+        tick = triggers[np.searchsorted(triggers, tick + 10)] + 4
+        for frame, view in np.ndindex(frames, 10):
+            k = phantoms.spokes(np.pi * (view + train / 4) / 10, 40)
+            since = tick - triggers[np.searchsorted(triggers, tick, "right") - 1]
+            stamps = {"acquisition_time_stamp": tick, "physiology_time_stamp": [since]}
+            scan.add(phantoms.coil_kspace(k, SHAPE, 1) * (1 + frame), k, step_1=view, **stamps)
+            tick += 6 + wait_ticks * (view == 9)
+    return scan
+
+
+@pytest.mark.parametrize(("rr_ticks", "wait_ticks"), [([300] * 12, 0), ([300, 330, 280] * 4, 0), ([340, 370] * 6, 15)])
+def test_a_triggered_train_longer_than_a_beat_keeps_its_frames(rr_ticks, wait_ticks):
+    result = long_trains(rr_ticks, 8, wait_ticks).reconstruct("cine")
+    assert not result.warnings
+    assert "runs past the next trigger" in " ".join(result.notes)
+    levels = pixels(result).sum(axis=(1, 2))
+    assert levels / levels[0] == pytest.approx(np.arange(1, 9), rel=0.01)
+
+
+def test_a_train_of_many_beats_is_binned_with_a_warning():
+    scan = long_trains([300, 330, 280] * 8, 22)
+    assert "longer than one R-R" in scan.reconstruct("cine").warnings[0]
+    assert not scan.reconstruct("cine", gating_sort__phases=6).warnings
+
+
+@pytest.mark.parametrize("first_stamp", [9_000_000, 7_900])
+def test_the_stamps_of_an_ungated_scan_are_no_trigger_times(first_stamp):
+    """Their clock stands still in the scan's pauses, which would look like triggers."""
+    scan = trajectory_scan(phantoms.spokes(np.arange(120.0), 40), SHAPE)
+    for number, readout in enumerate(scan.items):
+        readout.acquisition_time_stamp = 1000 + 4 * number + 200 * (number // 30)
+        readout.physiology_time_stamp[0] = first_stamp + 4 * number
+    with pytest.raises(DataError, match="no gating information"):
+        scan.reconstruct("cine")
