@@ -15,6 +15,7 @@ from mrdnode.core.vendors import LONGEST_BEAT_TICKS, SIEMENS, USER_CENTRES, Vend
 Kind = Literal["cartesian", "epi", "single-voxel", "csi", "radial", "spiral", "other"]
 
 READOUTS_SEEN = 4  # Enough to show the step between lines and both directions of an echo train.
+IN_CYCLES_PER_PIXEL = "cycles_per_pixel"  # As the identifier of a trajectoryDescription, it states the unit.
 
 _KIND_OF_TRAJECTORY: dict[str, Kind] = {"radial": "radial", "goldenangle": "radial", "spiral": "spiral"}
 _MOST_ACCELERATION = 8
@@ -36,6 +37,7 @@ class Sampling:
     acceleration_sign: str | None  # what shows that Cartesian lines were skipped, in words
     triggered: bool  # `physiology_time_stamp` counts from a recent heartbeat.
     retro_phases: int  # how many cardiac phases a retrospectively gated cine asks for; else 0
+    unit_stated: bool = False  # The trajectory is known to be in cycles per recon pixel.
     corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
     doubts: Sequence[str] = ()  # why the images may be wrong
     obstacle: str | None = None  # why no stock chain can give a right image
@@ -73,6 +75,7 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         acceleration_sign=_acceleration_sign(encoding, first),
         triggered=0 < max(stamps, default=0) < LONGEST_BEAT_TICKS,
         retro_phases=max(int(user_numbers(header.userParameters).get("RetroGatedImages", 0)), 0),
+        unit_stated=bool(description and description.identifier == IN_CYCLES_PER_PIXEL),
         corrections=corrections,
     )
     sampling = _with_reservations(sampling, header.encoding[number].parallelImaging, sequence, first)

@@ -91,6 +91,8 @@ class TrajectoryUnits(Gadget):
         columns = 3 if self._has_kz(trajectory, encoding, scan) else 2
         if self.unit != "auto":
             return _Reading(self.unit, columns)
+        if scan.sampling(block.encoding_number).unit_stated:
+            return _Reading("cycles_per_pixel", columns)
         points = trajectory[..., :columns].reshape(-1, columns)
         scales = _scales(encoding)
         edge = scales["cycles_per_encoded_pixel"][0]
@@ -150,7 +152,8 @@ class TrajectoryUnits(Gadget):
             trajectory = trajectory * _scales(encoding)[reading.unit][: reading.columns].astype(np.float32)
         reach = np.abs(trajectory).max(axis=(1, 2))
         beyond = np.flatnonzero(reach > 0.5 * math.sqrt(2) * _EDGE_TOLERANCE)
-        if self.unit == "auto" and len(beyond):
+        sampling = scan.sampling(block.encoding_number)
+        if self.unit == "auto" and not sampling.unit_stated and len(beyond):
             in_plane = np.abs(trajectory[beyond[0], :, :2]).max() == reach[beyond[0]]
             mend = "unit=..." if in_plane else "third_column=ignore if that column is not kz"
             raise DataError(
@@ -162,7 +165,6 @@ class TrajectoryUnits(Gadget):
             scan.warn("the trajectory goes beyond the recon matrix; the samples out there are left out")
         if encoding.recon.shape[0] > 1:
             trajectory = _with_partitions(trajectory, block, encoding)
-        sampling = scan.sampling(block.encoding_number)
         if not sampling.demodulated:
             voxel_mm = encoding.recon.voxel_mm[::-1][: trajectory.shape[2]]
             block = block.shifted_to_centre(-sampling.spatial_sign * trajectory / voxel_mm)

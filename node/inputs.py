@@ -18,7 +18,8 @@ from mrdnode.core.vendors import is_imaging
 from mrdnode.formats.header_edits import overridden
 from mrdnode.formats.sources import Source, open_source
 from mrdnode.node.noise import in_coil_order
-from mrdnode.node.trajectories import header_kind, with_trajectory
+from mrdnode.node.pulseq_files import PulseqFile
+from mrdnode.node.trajectories import as_spokes, header_kind
 
 _SELECTORS = (*IMAGE_COUNTERS, "segment", "encoding", "flag")
 
@@ -63,9 +64,16 @@ class Inputs:
         changes = {"encoding.trajectory": header_kind(self.trajectory)} if self.trajectory else {}
         if changes or self.header:
             source.xml = overridden(source.xml or b"<ismrmrdHeader/>", {**changes, **self.header})
+        sequence = PulseqFile.read(self.trajectory) if isinstance(self.trajectory, Path) else None
+        if sequence and source.xml:
+            changes = sequence.header_changes(Scan(source.header()[0]).encoding().recon)
+            source.xml = overridden(source.xml, {**changes, **self.header})
         if self.trajectory:
             scan = Scan(source.header()[0], lambda level, text: source.remarks.append(Text(text, level)))
-            source.messages = with_trajectory(source.messages, self.trajectory, scan)
+            messages = source.messages
+            source.messages = (
+                sequence.placed(messages, scan) if sequence else as_spokes(messages, str(self.trajectory), scan)
+            )
         if rules:
             source.messages = _selected(source.messages, rules)
         for path, calibrates in ((self.calibration, True), (self.noise, False)):

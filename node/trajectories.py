@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from mrdnode.core import Acquisitions, ChainError, DataError, Encoding, Flag, Message, Scan
 from mrdnode.core.errors import unknown
 from mrdnode.core.messages import runs
-from mrdnode.core.standard import Array, bits
+from mrdnode.core.standard import Array
 from mrdnode.core.vendors import IMAGING, kinds_of, vendor_of
 from mrdnode.toolbox.trajectories.radial import GOLDEN_ANGLE_RAD, spokes
 
@@ -41,14 +40,7 @@ def header_kind(trajectory: str | Path) -> str:
     return "other" if isinstance(trajectory, Path) else _HEADER_KINDS[trajectory]
 
 
-def with_trajectory(messages: Iterator[Message], trajectory: str | Path, scan: Scan) -> Iterator[Message]:
-    """The messages, with trajectories in cycles per recon pixel."""
-    if isinstance(trajectory, Path):
-        return _from_pulseq(messages, trajectory, scan)
-    return _as_spokes(messages, trajectory, scan)
-
-
-def _as_spokes(messages: Iterator[Message], order: str, scan: Scan) -> Iterator[Message]:
+def as_spokes(messages: Iterator[Message], order: str, scan: Scan) -> Iterator[Message]:
     """Imaging and reference readouts become spokes, but for those of a further encoding space of another kind."""
     placer = _SpokePlacer(order, scan)
     for message in messages:
@@ -143,40 +135,3 @@ class _SpokePlacer:
             "k-space. If the object has the wrong size, correct encodedSpace with --header"
         )
         return fov_mm * spans[0] / matrix
-
-
-def _from_pulseq(messages: Iterator[Message], path: Path, scan: Scan) -> Iterator[Message]:
-    """The sequence's samples go to the readouts in turn. Noise readouts take none, unless it labels some as noise."""
-    import pypulseq
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            (sequence := pypulseq.Sequence()).read(str(path))
-            k_per_m, has_noise = (
-                sequence.calculate_kspace()[0].T,
-                np.any(sequence.evaluate_labels(evolution="adc").get("NOISE", 0)),
-            )
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror}") from error
-    except Exception as error:
-        raise DataError(f"{path} is not a Pulseq file that can be read; --debug says why") from error
-    used = 0
-    for message in messages:
-        if not isinstance(message, Acquisitions):
-            yield message
-            continue
-        recon = scan.encoding(message.encoding_number).recon
-        for part in message.runs(message.flagged(Flag.NOISE)):
-            noise, count = part.flagged(Flag.NOISE)[0], len(part) * part.data.shape[2]
-            points, used = k_per_m[used : used + count], used + count * (has_noise or not noise)
-            if used > len(k_per_m):
-                raise DataError(f"{path} has {len(k_per_m)} samples, but the scan has more; is it the same sequence?")
-            if not noise:
-                cycles = (points * recon.voxel_mm[::-1] / 1e3)[:, : 2 + (recon.shape[0] > 1)].astype(np.float32)
-                part = replace(part, trajectory=cycles.reshape(len(part), part.data.shape[2], -1))
-                part = part.edited(
-                    flags=part.headers["flags"] & ~bits(Flag.REVERSE), trajectory_dimensions=cycles.shape[1]
-                )
-            yield part
-    if used < len(k_per_m):
-        raise DataError(f"{path} has {len(k_per_m)} samples, but the scan has {used}; is it the same sequence?")

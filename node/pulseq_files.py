@@ -1,0 +1,105 @@
+"""`--trajectory FILE.seq`: the k-space, matrix and field of view of a scan that was run from Pulseq."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from mrdnode.core import Acquisitions, DataError, Flag, Message, Scan, Space
+from mrdnode.core.sampling import IN_CYCLES_PER_PIXEL
+from mrdnode.core.standard import Array, bits
+
+_LARGEST_FOV_M = 2.0  # Old files give theirs in mm.
+_SAME_SIZE = 0.03  # Trajectories end a sample or two off the edge of k-space.
+
+
+@dataclass(frozen=True)
+class PulseqFile:
+    path: Path
+    k_per_mm: Array  # [sample, (x, y, z)], of the whole sequence
+    fov_mm: Array | None  # (x, y, z), if the file defines it
+    labels_noise: bool
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        import pypulseq
+
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                (sequence := pypulseq.Sequence()).read(str(path))
+                k_per_mm = sequence.calculate_kspace()[0].T / 1e3
+                labels_noise = bool(np.any(sequence.evaluate_labels(evolution="adc").get("NOISE", 0)))
+                fov = np.array(sequence.definitions.get("FOV", ()), float)
+        except OSError as error:
+            raise DataError(f"cannot read {path}: {error.strerror}") from error
+        except Exception as error:
+            raise DataError(f"{path} is not a Pulseq file that can be read; --debug says why") from error
+        defined = fov.shape == (3,) and fov.min() > 0
+        fov_mm = fov * (1e3 if fov.max() <= _LARGEST_FOV_M else 1) if defined else None
+        return cls(path, k_per_mm, fov_mm, labels_noise)
+
+    def header_changes(self, recon: Space) -> dict[str, Any]:
+        """As for `--header`. The matrix holds all of the sequence's k-space; a `recon` space that does so stays."""
+        changes: dict[str, Any] = {"encoding.trajectoryDescription.identifier": IN_CYCLES_PER_PIXEL}
+        theirs = np.array([recon.shape[::-1], recon.fov_mm[::-1]])
+        fov_mm = theirs[1].copy() if self.fov_mm is None else self.fov_mm.copy()
+        k_per_mm = np.nan_to_num(self.k_per_mm) if len(self.k_per_mm) else np.zeros((1, 3))
+        # An even matrix reaches half its size on one side; an odd one, or samples between the steps, half a step less.
+        cycles = k_per_mm * fov_mm
+        matrix = np.ceil(2 * np.abs(cycles).max(axis=0) - 0.1)
+        matrix += np.abs(cycles.max(axis=0) + cycles.min(axis=0)) < 0.1
+        matrix = np.where(np.ptp(cycles, axis=0) < 0.5, 1, matrix).astype(int)
+        if matrix[2] == 1 == recon.shape[0]:
+            fov_mm[2] = recon.fov_mm[0]  # A file's own spans all its slices.
+        if (np.abs([matrix, fov_mm] - theirs) <= np.maximum(_SAME_SIZE * theirs, [[1], [0]])).all():
+            return changes
+        for space in ("encodedSpace", "reconSpace"):
+            for axis, size, length_mm in zip("xyz", matrix.tolist(), fov_mm.tolist(), strict=True):
+                changes[f"encoding.{space}.matrixSize.{axis}"] = size
+                changes[f"encoding.{space}.fieldOfView_mm.{axis}"] = round(length_mm, 3)
+        return changes
+
+    def placed(self, messages: Iterator[Message], scan: Scan) -> Iterator[Message]:
+        """The sequence's samples go to the readouts in turn. Noise takes none, unless the file labels some as noise."""
+        used, total = 0, len(self.k_per_mm)
+        previous = None
+        for message in messages:
+            if not isinstance(message, Acquisitions):
+                yield message
+                continue
+            recon = scan.encoding(message.encoding_number).recon
+            for part in message.runs(message.flagged(Flag.NOISE)):
+                noise, count = part.flagged(Flag.NOISE)[0], len(part) * part.data.shape[2]
+                points, used = self.k_per_mm[used : used + count], used + count * (self.labels_noise or not noise)
+                if used > total:
+                    raise DataError(f"{self.path} has {total} samples, but the scan has more; is it the same sequence?")
+                if count and not noise:
+                    cycles = (points * recon.voxel_mm[::-1])[:, : 2 + (recon.shape[0] > 1)].astype(np.float32)
+                    trajectory = cycles.reshape(len(part), part.data.shape[2], -1)
+                    for line in trajectory:
+                        if previous is not None and _is_next_echo(previous, line):
+                            scan.warn(
+                                "the sequence reads neighbouring lines in opposite directions, as EPI does; they are "
+                                "placed as designed, so a gradient delay shows as a ghost at half the field of view"
+                            )
+                        previous = line
+                    part = replace(part, trajectory=trajectory).edited(
+                        flags=part.headers["flags"] & ~bits(Flag.REVERSE), trajectory_dimensions=cycles.shape[1]
+                    )
+                yield part
+        if used < total:
+            raise DataError(f"{self.path} has {total} samples, but the scan has {used}; is it the same sequence?")
+
+
+def _is_next_echo(first: Array, second: Array) -> bool:
+    """Whether readout `second[sample, axis]` runs back beside `first`, and not over it as a second contrast does."""
+    forth, back = first[-1] - first[0], second[-1] - second[0]
+    length, apart = np.linalg.norm(forth), np.linalg.norm(second[len(second) // 2] - first[len(first) // 2])
+    if not length or np.linalg.norm(forth + back) > 0.05 * length:
+        return False
+    step = second.mean(axis=0) - first.mean(axis=0)
+    beside = np.linalg.norm(step - forth * (step @ forth) / length**2)
+    return bool(1e-3 * length < beside and apart < 0.25 * length)
