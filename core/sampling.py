@@ -9,7 +9,7 @@ import numpy as np
 
 from mrdnode.core.encoding import STEPS, Encoding, Space, read_encoding
 from mrdnode.core.messages import Acquisitions
-from mrdnode.core.standard import Flag
+from mrdnode.core.standard import IMAGE_COUNTERS, Flag
 from mrdnode.core.vendors import LONGEST_BEAT_TICKS, SIEMENS, USER_CENTRES, Vendor, vendor_of
 
 Kind = Literal["cartesian", "epi", "single-voxel", "csi", "radial", "spiral", "other"]
@@ -37,6 +37,7 @@ class Sampling:
     acceleration_sign: str | None  # what shows that Cartesian lines were skipped, in words
     triggered: bool  # `physiology_time_stamp` counts from a recent heartbeat.
     retro_phases: int  # how many cardiac phases a retrospectively gated cine asks for; else 0
+    both_ways: bool = False  # Lines of one image are read in opposite directions.
     unit_stated: bool = False  # The trajectory is known to be in cycles per recon pixel.
     corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
     doubts: Sequence[str] = ()  # why the images may be wrong
@@ -75,6 +76,7 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         acceleration_sign=_acceleration_sign(encoding, first),
         triggered=0 < max(stamps, default=0) < LONGEST_BEAT_TICKS,
         retro_phases=max(int(user_numbers(header.userParameters).get("RetroGatedImages", 0)), 0),
+        both_ways=_reads_both_ways(first),
         unit_stated=bool(description and description.identifier == IN_CYCLES_PER_PIXEL),
         corrections=corrections,
     )
@@ -126,6 +128,11 @@ def _cartesian_kind(encoding: Encoding, identifier: str, sequence: str, first: S
     return "cartesian"
 
 
+def _reads_both_ways(first: Sequence[Acquisitions]) -> bool:
+    ways = {(readout.idx[list(IMAGE_COUNTERS)][0].item(), readout.flagged(Flag.REVERSE)[0]) for readout in first}
+    return len(ways) > len({image for image, _ in ways})
+
+
 def _is_fid(readout: Acquisitions, encoding: Encoding) -> bool:
     header, samples = readout.headers[0], readout.data.shape[2]
     slow = header["sample_time_us"] >= _SLOWEST_IMAGING_DWELL_US
@@ -171,6 +178,9 @@ def _with_readout_length(sampling: Sampling, readout: Acquisitions) -> Sampling:
     elif oversampling > 1.5 and samples == recon.shape[2] == round(declared / oversampling) >= span - 1:
         length = samples
         fov_mm, doubts = samples * encoded.voxel_mm[2], [f"{found}; taken as not oversampled"]
+    elif sampling.encoding.limits["segment"].size > 1 and 1 < span < 0.45 * declared:
+        problem = f"{found}; if the scan is readout-segmented (RESOLVE), no stock chain joins its segments"
+        return replace(sampling, doubts=[*sampling.doubts, problem])
     else:
         return sampling
     space = Space((*encoded.shape[:2], length), (*encoded.fov_mm[:2], fov_mm))

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrdnode.core import Frame, KSpace, Scan
+from mrdnode.core.encoding import STEPS
 from mrdnode.core.messages import Average
 from mrdnode.gadgets.placement import centre_of, kspace_of
 from mrdnode.toolbox import averages
@@ -15,6 +16,7 @@ from mrdnode.toolbox.grappa import outline
 
 _FEWEST_LINES = 8
 _PROBED_LINES = 32  # around the centre of k-space
+_MOST_LOSS_UNSAID = 0.1  # of the signal's power
 
 
 def by_average(frame: Frame, scan: Scan) -> list[KSpace]:
@@ -24,6 +26,7 @@ def by_average(frame: Frame, scan: Scan) -> list[KSpace]:
     numbers, counts = np.unique(frame.idx["average"], return_counts=True)
     # Unless each average is an image of its own, there is nothing to take a phase from.
     if len(numbers) == 1 or counts.min() < max(_FEWEST_LINES, 0.8 * counts.max()):
+        warn_of_cancelling(frame, scan)
         return [whole]
     parts = [kspace_of(frame[frame.idx["average"] == number], scan, centre) for number in numbers]
     if any(part.data.shape != whole.data.shape for part in parts):
@@ -37,6 +40,23 @@ def by_average(frame: Frame, scan: Scan) -> list[KSpace]:
             return [whole]
     image = int(frame.numbers[0])
     return [replace(part, average=Average(image, rank, len(parts), part.lines)) for rank, part in enumerate(parts)]
+
+
+def warn_of_cancelling(frame: Frame, scan: Scan) -> None:
+    """For averages that are added as they are: compares the readouts that the first two have in common."""
+    if len(numbers := np.unique(frame.idx["average"])) < 2:
+        return
+    views = frame.idx[[*STEPS, "segment"]].tolist()
+    first, second = ({views[row]: row for row in np.flatnonzero(frame.idx["average"] == each)} for each in numbers[:2])
+    pairs = np.array([(row, second[view]) for view, row in first.items() if view in second], int).reshape(-1, 2)
+    if frame.trajectory is not None:
+        pairs = pairs[np.isclose(*frame.trajectory[pairs.T], atol=1e-5).all(axis=(1, 2))]
+    if not len(pairs):
+        return
+    strengths = np.abs(frame.data[pairs[:, 0], :, frame.data.shape[2] // 2]).sum(axis=1)
+    repeats = frame.data[pairs[np.argsort(strengths)[-_PROBED_LINES:]].T].swapaxes(1, 2)
+    if averages.cancel(repeats.reshape(2, repeats.shape[1], -1), _MOST_LOSS_UNSAID):
+        scan.warn("the averages differ in phase or by motion, so their sum loses signal; see one with --only average=0")
 
 
 def with_averages_joined(spaces: Iterator[KSpace], scan: Scan) -> Iterator[KSpace]:

@@ -10,10 +10,13 @@ from pydantic import Field
 from mrdnode.core import Frame, Gadget, Image, KSpace, Scan, Space
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.averages import by_average, with_averages_joined
-from mrdnode.gadgets.placement import warn_of_low_gain, warn_of_spokes
-from mrdnode.toolbox.arrays import resize_centred
+from mrdnode.gadgets.placement import warn_of_low_gain, warn_of_shots, warn_of_spokes
+from mrdnode.toolbox.arrays import centred_range, resize_centred
 from mrdnode.toolbox.fourier import to_image, to_kspace
 from mrdnode.toolbox.partial_fourier import is_partial, pocs, reaches
+
+_LEAST_SPAN = 0.5  # of the widest frame's lines; partial Fourier keeps more
+_RIM = 0.9  # of the radius of k-space
 
 
 class FillKspace(Gadget):
@@ -28,10 +31,19 @@ class FillKspace(Gadget):
             scan.warn(f"the header's trajectory is {min(kinds)}, but the readouts are placed as Cartesian lines")
 
     def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[KSpace]:
+        widest: dict[int, int] = {}  # the most lines that a frame of each encoding space has spanned
         for frame in frames:
+            span = int(np.ptp(frame.idx["kspace_encode_step_1"])) + 1
+            widest[frame.encoding_number] = max(span, widest.get(frame.encoding_number, 0))
+            if span < _LEAST_SPAN * widest[frame.encoding_number]:
+                scan.warn(
+                    "some frames span far fewer lines than earlier ones, as in a keyhole scan or one that was cut "
+                    "short; no lines are shared between frames, so those are blurred"
+                )
             if scan.sampling(frame.encoding_number).cartesian:
                 warn_of_spokes(frame, scan)
             warn_of_low_gain(frame, scan)
+            warn_of_shots(frame, scan)
             yield from by_average(frame, scan)
 
 
@@ -46,6 +58,10 @@ def _acceleration(lines: Array) -> float:
     inside = np.zeros_like(lines)
     for axis in (0, 1):
         inside |= np.maximum.accumulate(lines, axis) & np.flip(np.maximum.accumulate(np.flip(lines, axis), axis), axis)
+    if len(lines) > 1:  # An elliptical shutter leaves a ragged rim, even after GRAPPA.
+        z, y = (2 * centred_range(size) / size for size in lines.shape)
+        if not (inside & ~lines)[np.hypot(z[:, None], y) < _RIM].any() and inside.sum() < 1.1 * lines.sum():
+            return 1.0
     return float(inside.sum() / lines.sum())
 
 
@@ -99,8 +115,10 @@ def coil_images_of(kspace: KSpace, scan: Scan) -> Array:
 def warn_of_gaps(kspace: KSpace, scan: Scan) -> None:
     acceleration = _acceleration(kspace.lines)
     if acceleration > 1.2:
+        unforeseen = not scan.sampling(kspace.encoding_number).acceleration_sign
         scan.warn(
-            f"only 1 in {acceleration:.2g} lines was acquired and no step fills the rest, so the image shows aliasing",
+            f"only 1 in {acceleration:.2g} lines was acquired and no step fills the rest, so the image shows aliasing"
+            + "; the header declares no acceleration, but -c grappa may unfold it" * unforeseen,
             topic="undersampled",
         )
     elif acceleration > 1:

@@ -1,6 +1,6 @@
 """Turbo spin echo."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,6 +22,7 @@ class CorrectEchoTrain(Gadget):
 
     def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Lines]:
         trains: dict[tuple[int, ...], dict[int, Array]] = defaultdict(dict)  # the latest echo of each segment
+        echoes = Counter[tuple[int, ...]]()  # how many each train has
         both_ways = False  # Then it is EPI, whose segments count the two directions.
         for block in blocks:
             is_train = isinstance(block, PhaseCorrection)
@@ -31,15 +32,19 @@ class CorrectEchoTrain(Gadget):
                 continue
             for part in block.runs(block.idx["slice"], block.idx["contrast"], block.idx["segment"]):
                 index, contrast, echo = part.idx[["slice", "contrast", "segment"]][0].item()
+                key = (part.encoding_number, index, contrast)
                 if is_train:
-                    trains[part.encoding_number, index, contrast][echo] = part.data[-1]
+                    trains[key][echo] = part.data[-1]
+                    echoes[key] += len(part)
                     yield part
-                else:
-                    yield _aligned(part, echo, trains.get((part.encoding_number, index, contrast), {}), scan)
+                    continue
+                if key not in trains and echo in trains.get(first := (part.encoding_number, index, 0), {}):
+                    key = first  # One train may run through the echoes of all contrasts.
+                yield _aligned(part, echo, trains.get(key, {}), scan) if echoes[key] > 1 else part
 
 
 def _aligned(lines: Lines, echo: int, train: dict[int, Array], scan: Scan) -> Lines:
-    if len(train) < 2 or echo == min(train):
+    if echo == min(train):
         return lines
     if echo not in train or not train[echo].shape == train[min(train)].shape == lines.data.shape[1:]:
         scan.warn("the phase-correction train does not cover every segment, so some echoes keep their own phase")

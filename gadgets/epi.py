@@ -30,6 +30,7 @@ class _Slice:
     drift: float = 0  # radians per echo
     shot: tuple[int, ...] = ()  # the counters of the train
     lines: list[int] = field(default_factory=list)  # of the train so far
+    backward: bool = False  # the direction of its latest line
 
     def measure(self) -> None:
         echoes, self.echoes = self.echoes, []
@@ -39,13 +40,16 @@ class _Slice:
             alternating = len(echoes) >= 3 and echoes[0][0] == echoes[2][0] != echoes[1][0]
             self.drift = epi.phase_per_echo(echoes[0][1], echoes[2][1]) if alternating else 0
 
-    def echo_number(self, idx: Array) -> int:
-        """Within its train. A new train has other counters, or goes back across k-space."""
+    def echo_number(self, idx: Array, backward: bool) -> int:
+        """Within its train. A new one has other counters, goes back across k-space, or does not change direction,
+        as the lines of a gradient-echo reference scan do not.
+        """
         shot, line = tuple(int(idx[name]) for name in _SHOT_COUNTERS), int(idx["kspace_encode_step_1"])
         turns_back = len(self.lines) > 1 and (line - self.lines[-1]) * (self.lines[1] - self.lines[0]) <= 0
-        if shot != self.shot or turns_back:
+        if shot != self.shot or turns_back or backward == self.backward:
             self.shot, self.lines = shot, []
         self.lines.append(line)
+        self.backward = backward
         return len(self.lines) - 1
 
 
@@ -80,7 +84,8 @@ class CorrectEpi(Gadget):
                 if state.ghost is not None and len(state.ghost) == part.data.shape[2]:
                     turn = np.exp((0.5j if backward else -0.5j) * state.ghost)
                     if self.drift and state.drift:
-                        turn = turn * np.exp(-1j * state.drift * np.array([[[state.echo_number(i)]] for i in part.idx]))
+                        echoes = np.array([state.echo_number(idx, backward) for idx in part.idx])
+                        turn = turn * np.exp(-1j * state.drift * echoes[:, None, None])
                     profiles = to_image(part.data[..., order], [2]) * turn.astype(np.complex64)
                     part = part.edited(to_kspace(profiles, [2])[..., order])
                 elif sampling.kind == "epi" and backward:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from mrdnode.core import Encoding, Flag, Frame, Gadget, Readouts, Scan
+from mrdnode.gadgets.averages import warn_of_cancelling
 
 _ENDINGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
 _SAME_POSITION_MM = 2.0
@@ -107,6 +108,8 @@ class Frames(Gadget):
             frame = Frame.join(gathering.blocks)
             if np.ptp(frame.headers["position"], axis=0).max() > _SAME_POSITION_MM:
                 scan.warn("readouts with the same counters differ in position, but make one image; is idx.slice set?")
+            if frame.trajectory is not None:
+                warn_of_cancelling(frame, scan)
             yield frame
 
 

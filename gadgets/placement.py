@@ -6,9 +6,11 @@ from mrdnode.core import Acquisitions, KSpace, Scan
 from mrdnode.core.encoding import STEPS
 from mrdnode.core.standard import Array, Flag
 from mrdnode.gadgets.readout import require_centred
+from mrdnode.toolbox import shots
 
 _FARTHEST_PEAK = 0.2  # of the matrix, from k = 0; a poor shim or a long echo time moves it less
 _LEAST_PEAK_TO_MEDIAN = 4.0  # of the lines, in power. Any object wider than a few pixels is far above it.
+_MOST_MISMATCH = 1.5  # Shots that agree have under 1.3.
 
 
 def kspace_of(frame: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None) -> KSpace:
@@ -93,6 +95,31 @@ def warn_of_spokes(frame: Acquisitions, scan: Scan) -> None:
         scan.warn(
             "every line has an echo as strong as the central one, as spokes do, but they are placed as Cartesian "
             "lines; give their angles with --trajectory"
+        )
+
+
+def warn_of_shots(frame: Acquisitions, scan: Scan) -> None:
+    """Interleaved EPI shots, or the two directions of one, ghost if they differ in phase."""
+    sampling = scan.sampling(frame.encoding_number)
+    if not (sampling.kind == "epi" or sampling.both_ways):
+        return
+    strongest = frame.idx[np.abs(frame.data[..., frame.data.shape[2] // 2]).sum(axis=1).argmax()]
+    plane = frame[(frame.idx[STEPS[0]] == strongest[STEPS[0]]) & (frame.idx["average"] == strongest["average"])]
+    acquired = plane.idx[STEPS[1]].astype(int)
+    steps, rows = np.unique(acquired, return_index=True)
+    if len(steps) < 2 or np.ptp(np.diff(steps)):
+        return
+    count = int(np.median(np.abs(np.diff(acquired))) // (steps[1] - steps[0]))
+    if count > 1 and shots.mismatch(plane.data[rows], count) > _MOST_MISMATCH:
+        scan.warn(
+            f"the {count} interleaved shots of this EPI disagree, as after motion under diffusion gradients; "
+            "no stock chain aligns them, so the image has ghosts",
+            "shots",
+        )
+    elif count == 1 and sampling.kind != "epi" and shots.mismatch(plane.data[rows], 2) > _MOST_MISMATCH:
+        scan.warn(
+            "lines read in opposite directions disagree, and no phase-correction echoes (flag 24) align them, "
+            "so the image has a ghost at half the field of view"
         )
 
 

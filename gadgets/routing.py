@@ -24,6 +24,7 @@ from mrdnode.core.messages import runs
 from mrdnode.core.sampling import READOUTS_SEEN, describe_sampling
 from mrdnode.core.user_counters import UserCounters
 from mrdnode.core.vendors import IMAGING, LONGEST_BEAT_TICKS, SIEMENS, kinds_of, vendor_of
+from mrdnode.gadgets.stabilisation import PhaseStability
 
 Sorted = Readouts | Noise | Calibration | Navigators | PhaseCorrection
 
@@ -103,6 +104,7 @@ class Route(Gadget):
 
 def _sorted(blocks: Iterator[Acquisitions], scan: Scan) -> Iterator[Sorted]:
     counts, zeros, vendor = Counter[str](), 0, vendor_of(scan.header)
+    stability = PhaseStability()
     for block in blocks:
         if not block.data.size:
             counts["empty"] += len(block)
@@ -113,6 +115,8 @@ def _sorted(blocks: Iterator[Acquisitions], scan: Scan) -> Iterator[Sorted]:
         for rows in runs(names):
             name = str(names[rows.start])
             counts[name] += rows.stop - rows.start
+            if name == "phase stabilisation":
+                stability.add(block[rows], scan)
             if name in _TYPES:
                 part = _finite(block[rows])
                 zeros += _count_zero_readouts(part) if name in IMAGING else 0

@@ -17,7 +17,7 @@ _CONSISTENCY_ROUNDS = 3  # Synthesised lines still count a little, which lowers 
 _SMOOTHING_PX = 2.0  # Wide enough not to follow the noise, and narrow enough for a pulsating brain stem.
 
 
-def cancel(averages: Array) -> bool:
+def cancel(averages: Array, most_loss: float = _MOST_LOSS) -> bool:
     """Whether repeats `[average, coil, sample]` of the same samples differ by more than their noise explains."""
     power = np.mean(np.abs(averages) ** 2, axis=(0, 1))
     scatter = np.mean(np.var(averages, axis=0, ddof=1), axis=0)
@@ -26,7 +26,7 @@ def cancel(averages: Array) -> bool:
     if len(order) < 2:
         return False
     strong, noise = order[-max(round(_STRONG_SHARE * len(order)), 1) :], np.median(scatter[order])
-    return bool(scatter[strong].mean() > 3 * noise + _MOST_LOSS * power[strong].mean())
+    return bool(scatter[strong].mean() > 3 * noise + most_loss * power[strong].mean())
 
 
 def aligned_mean(kspaces: Array, measured: Array) -> Array:
