@@ -50,7 +50,7 @@ def warn_of_cancelling(frame: Frame, scan: Scan) -> None:
     first, second = ({views[row]: row for row in np.flatnonzero(frame.idx["average"] == each)} for each in numbers[:2])
     pairs = np.array([(row, second[view]) for view, row in first.items() if view in second], int).reshape(-1, 2)
     if frame.trajectory is not None:
-        pairs = pairs[np.isclose(*frame.trajectory[pairs.T], atol=1e-5).all(axis=(1, 2))]
+        pairs = pairs[np.ptp(frame.trajectory[pairs], axis=1).max(axis=(1, 2)) < 1e-5]
     if not len(pairs):
         return
     strengths = np.abs(frame.data[pairs[:, 0], :, frame.data.shape[2] // 2]).sum(axis=1)

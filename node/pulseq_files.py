@@ -1,5 +1,6 @@
 """`--trajectory FILE.seq`: the k-space, matrix and field of view of a scan that was run from Pulseq."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -46,12 +47,7 @@ class PulseqFile:
         changes: dict[str, Any] = {"encoding.trajectoryDescription.identifier": IN_CYCLES_PER_PIXEL}
         theirs = np.array([recon.shape[::-1], recon.fov_mm[::-1]])
         fov_mm = theirs[1].copy() if self.fov_mm is None else self.fov_mm.copy()
-        k_per_mm = np.nan_to_num(self.k_per_mm) if len(self.k_per_mm) else np.zeros((1, 3))
-        # An even matrix reaches half its size on one side; an odd one, or samples between the steps, half a step less.
-        cycles = k_per_mm * fov_mm
-        matrix = np.ceil(2 * np.abs(cycles).max(axis=0) - 0.1)
-        matrix += np.abs(cycles.max(axis=0) + cycles.min(axis=0)) < 0.1
-        matrix = np.where(np.ptp(cycles, axis=0) < 0.5, 1, matrix).astype(int)
+        matrix = np.array([_size(cycles) for cycles in np.nan_to_num(self.k_per_mm * fov_mm).T])
         if matrix[2] == 1 == recon.shape[0]:
             fov_mm[2] = recon.fov_mm[0]  # A file's own spans all its slices.
         if (np.abs([matrix, fov_mm] - theirs) <= np.maximum(_SAME_SIZE * theirs, [[1], [0]])).all():
@@ -92,6 +88,15 @@ class PulseqFile:
                 yield part
         if used < total:
             raise DataError(f"{self.path} has {total} samples, but the scan has {used}; is it the same sequence?")
+
+
+def _size(cycles: Array) -> int:
+    """The pixels along an axis whose samples lie at these cycles per field of view."""
+    if not len(cycles) or np.ptp(cycles) < 0.5:
+        return 1
+    reach = float(np.abs(cycles).max())
+    symmetric_steps = np.allclose(cycles, cycles.round(), atol=0.05) and abs(cycles.min() + cycles.max()) < 0.5
+    return 2 * round(reach) + 1 if symmetric_steps else 2 * math.ceil(reach - 0.05)
 
 
 def _is_next_echo(first: Array, second: Array) -> bool:
