@@ -94,9 +94,12 @@ def _size(cycles: Array) -> int:
     """The pixels along an axis whose samples lie at these cycles per field of view."""
     if not len(cycles) or np.ptp(cycles) < 0.5:
         return 1
-    reach = float(np.abs(cycles).max())
-    symmetric_steps = np.allclose(cycles, cycles.round(), atol=0.05) and abs(cycles.min() + cycles.max()) < 0.5
-    return 2 * round(reach) + 1 if symmetric_steps else 2 * math.ceil(reach - 0.05)
+    if not np.allclose(cycles, cycles.round(), atol=0.05):
+        return 2 * math.ceil(float(np.abs(cycles).max()) - 0.05)
+    below, above = round(-float(cycles.min())), round(float(cycles.max()))
+    if abs(above - below) <= 1:
+        return below + 1 + above
+    return 2 * max(below, above + 1)  # Partial Fourier does not show whether the matrix is odd; most are even.
 
 
 def _is_next_echo(first: Array, second: Array) -> bool:

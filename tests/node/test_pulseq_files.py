@@ -38,7 +38,7 @@ def test_only_lines_in_both_directions_are_said_to_ghost(data, name, size, ghost
     ("k", "matrix"),
     [
         (phantoms.cartesian_k((45, 40)), [40, 45, 1]),
-        (phantoms.cartesian_k((45, 40))[12:], [40, 45, 1]),
+        (phantoms.cartesian_k((44, 40))[12:], [40, 44, 1]),
         (phantoms.cartesian_k((7, 20, 33)), [33, 20, 7]),
         (phantoms.spokes(np.linspace(0, 2 * np.pi, 100, endpoint=False), 96), [48, 48, 1]),
     ],
