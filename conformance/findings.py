@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Literal, NamedTuple, get_args
 
-from mrdnode.core.documents import Shelf
+from mrdnode.core.documents import Library
 
 Severity = Literal["error", "warning", "note"]
 
@@ -22,7 +22,7 @@ class Rule(NamedTuple):
 
 @cache
 def rules() -> dict[str, Rule]:
-    entries = Shelf("table", "mrdnode.conformance").stock("rules").value
+    entries = Library("table", "mrdnode.conformance").stock("rules").value
     return {
         name: Rule(name, severity, entry[severity], entry["source"], entry["mend"])
         for name, entry in entries.items()

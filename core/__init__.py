@@ -2,7 +2,7 @@
 
 from mrdnode.core.encoding import Encoding, Limit, Space
 from mrdnode.core.errors import ChainError, DataError, MrdnodeError
-from mrdnode.core.gadget import Gadget
+from mrdnode.core.gadget import Gadget, State
 from mrdnode.core.messages import (
     Acquisitions,
     Calibration,
@@ -16,6 +16,7 @@ from mrdnode.core.messages import (
     Noise,
     PhaseCorrection,
     Readouts,
+    Role,
     Text,
     Waveform,
 )
@@ -43,9 +44,11 @@ __all__ = [
     "Noise",
     "PhaseCorrection",
     "Readouts",
+    "Role",
     "Sampling",
     "Scan",
     "Space",
+    "State",
     "Text",
     "Waveform",
 ]

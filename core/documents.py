@@ -120,24 +120,33 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class Library:
     """The YAML files of one kind that ship in a package."""
 
     kind: str
     package: str
+    unlisted: str | None = None  # a subfolder, whose files can be named too
 
     def names(self) -> list[str]:
-        entries = (entry.name for entry in files(self.package).iterdir())
-        return sorted(entry.removesuffix(".yaml") for entry in entries if entry.endswith(".yaml"))
+        return _yaml_names(files(self.package))
+
+    def __contains__(self, name: str) -> bool:
+        return self._folder_of(name) is not None
 
     def stock(self, name: str) -> Document:
-        if name not in self.names():
-            raise ChainError(unknown(self.kind, name, self.names()))
-        return read_document(files(self.package) / f"{name}.yaml", f"{name}.yaml")
+        if (folder := self._folder_of(name)) is None:
+            raise ChainError(unknown(self.kind, name, self.names(), also=_yaml_names(self._folders()[-1])))
+        return read_document(folder / f"{name}.yaml", f"{name}.yaml")
+
+    def _folders(self) -> list[Traversable]:
+        return [files(self.package), *([files(self.package) / self.unlisted] if self.unlisted else [])]
+
+    def _folder_of(self, name: str) -> Traversable | None:
+        return next((folder for folder in self._folders() if name in _yaml_names(folder)), None)
 
     def file(self, name: str, folder: Path | None) -> Path | None:
         """The user's file that `name` refers to, if any. Without a `folder`, only stock names count."""
-        if folder is None or name in self.names():
+        if folder is None or name in self:
             return None
         path = folder / name
         return path if path.is_file() or path.suffix.lower() in (".yaml", ".yml") else None
@@ -145,3 +154,7 @@ class Shelf:
     def open(self, name: str, folder: Path | None) -> Document:
         path = self.file(name, folder)
         return read_document(path) if path else self.stock(name)
+
+
+def _yaml_names(folder: Traversable) -> list[str]:
+    return sorted(entry.name.removesuffix(".yaml") for entry in folder.iterdir() if entry.name.endswith(".yaml"))

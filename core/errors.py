@@ -26,10 +26,10 @@ class CutShort(DataError):
     """The input ends before it should. What came before is sound."""
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """Word a failed look-up, with the nearest name or else all of them."""
+def unknown(kind: str, name: object, known: Iterable[str], also: Iterable[str] = ()) -> str:
+    """Word a failed look-up, with the nearest name or else all of them. Those in `also` are not listed."""
     names = sorted(known)
-    nearest = get_close_matches(str(name).lower(), names, n=1)
+    nearest = get_close_matches(str(name).lower(), [*names, *also], n=1)
     if nearest:
         return f"unknown {kind} '{name}'; did you mean '{nearest[0]}'?"
     return f"unknown {kind} '{name}'; " + (f"choose from {', '.join(names)}" if names else "there are none")
@@ -59,4 +59,6 @@ def blamed(step: str, error: BaseException, place: str) -> MrdnodeError:
     readout = error.readout if isinstance(error, DataError) else None
     place = place if readout is None else f"readout {readout}"
     text = f"gadget '{step}'{f' at {place}' if place else ''}: {describe(error)}"
-    return DataError(text, readout) if isinstance(error, DataError) else MrdnodeError(text)
+    if isinstance(error, DataError):
+        return DataError(text, readout)
+    return ChainError(text) if isinstance(error, ChainError) else MrdnodeError(text)

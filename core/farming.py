@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,7 @@ class Share:
             )
             try:
                 messages += [
-                    each
-                    for each in step.gadget.process(iter(taken), scan)
-                    if not isinstance(each, Acquisitions) or len(each)
+                    each for each in step.process(iter(taken), scan) if not isinstance(each, Acquisitions) or len(each)
                 ]
             except Exception as error:
                 raise blamed(step.name, error, "") from error
@@ -65,9 +63,8 @@ def farmed(
             parts[value].append((number, part))
     common = parts.pop(_EVERY, [])
     groups = ([part for _, part in sorted(common + parts[value], key=lambda pair: pair[0])] for value in sorted(parts))
-    plain = [replace(step, group=None) for step in steps]
-    shares = [Share(plain, scan.header, scan.known, group) for group in groups]
-    for results, known in farm(shares or [Share(plain, scan.header, scan.known, [part for _, part in common])]):
+    shares = [Share(steps, scan.header, scan.known, group) for group in groups]
+    for results, known in farm(shares or [Share(steps, scan.header, scan.known, [part for _, part in common])]):
         scan.known.update(known)
         for result in results:
             if isinstance(result, Text):

@@ -214,6 +214,17 @@ class KSpace(Message):
         return int(self.headers["encoding_space_ref"][0])
 
 
+class Role(NamedTuple):
+    """What an image is for, and the series that such images get. Each further encoding space or branch adds one."""
+
+    name: str
+    series: int
+
+
+MAIN = Role("main", 0)
+_MAIN_SERIES = range(100)
+
+
 @dataclass(frozen=True, eq=False)
 class Image(Message):
     """Pixels `[channel, z, y, x]` with an ISMRMRD image header and meta attributes."""
@@ -221,9 +232,12 @@ class Image(Message):
     data: Array
     header: Array
     meta: Mapping[str, MetaValue] = field(default_factory=dict)
+    role: Role = MAIN
 
     @classmethod
-    def from_readouts(cls, data: Array, headers: Array, space: Space, series: int = 0, **meta: MetaValue) -> Self:
+    def from_readouts(
+        cls, data: Array, headers: Array, space: Space, series: Role | int = MAIN, **meta: MetaValue
+    ) -> Self:
         """Pixels placed, counted and timed like the middle one of the readouts they were made from.
 
         Each encoding space may have its own matrix, so its number is added to `series`.
@@ -236,18 +250,28 @@ class Image(Message):
             header[counter] = readout["idx"][counter]
         if not all(header[name].any() for name in DIRECTIONS):
             header["read_dir"], header["phase_dir"], header["slice_dir"] = _completed_axes(header)
-        return cls(data, header, meta).edited(
+        role = series if isinstance(series, Role) else MAIN
+        number = series.series if isinstance(series, Role) else series
+        return cls(data, header, meta, role).edited(
             data.reshape(-1, *space.shape),
             version=1,
             average=headers["idx"]["average"].min(),
             field_of_view=space.fov_mm[::-1],
-            image_series_index=series + readout["encoding_space_ref"],
+            image_series_index=number + readout["encoding_space_ref"],
             image_type=ImageType.COMPLEX if np.iscomplexobj(data) else ImageType.MAGNITUDE,
         )
 
     @property
     def series(self) -> int:
         return int(self.header["image_series_index"])
+
+    @property
+    def is_main(self) -> bool:
+        """Whether it is a chain's result, and not a by-product. A plug-in may mark one by a number from 100 alone."""
+        return self.role == MAIN and self.series in _MAIN_SERIES
+
+    def as_role(self, role: Role) -> Self:
+        return replace(self, role=role).edited(image_series_index=self.series - self.role.series + role.series)
 
     @property
     def place(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mrdnode.core.chain import Chain
+from mrdnode.core.chain import Chain, Fork
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Image, MetaValue
 
@@ -15,11 +15,27 @@ _WINDOW_PIXELS = 20_000
 _MAPS = {"Metabolite", "Ratio", "Parameter", "PpmStep"}  # Images with one of these are of no one echo time.
 
 
+def in_branch(image: Image, name: str, series_offset: int) -> Image:
+    """An image as it leaves a branch: in a series of its own, which has the branch's name."""
+    inner, described = _branches_of(image), image.meta.get("SeriesDescription")
+    meta: dict[str, MetaValue] = {
+        "Branch": [name, *inner],
+        "SeriesDescription": f"{name}: {described}" if described else name,
+    }
+    return image.edited(meta=meta, image_series_index=image.series + series_offset)
+
+
+def _branches_of(image: Image) -> list[str]:
+    names = image.meta.get("Branch", [])
+    return list(map(str, names)) if isinstance(names, list | tuple) else [str(names)]
+
+
 class Outlet:
     """Numbers images, adds the meta attributes they lack, and stops those that would harm a client."""
 
     def __init__(self, chain: Chain, header: Any) -> None:
-        self._chain = chain
+        self._chain, self._steps = chain, chain.steps
+        self._joined = [name for node in chain.nodes if isinstance(node, Fork) and node.join for name in node.branches]
         self._echo_times_ms = header.sequenceParameters.TE if header.sequenceParameters else []
         self._layouts: dict[int, str] = {}
         self.images: Counter[int] = Counter()
@@ -34,10 +50,12 @@ class Outlet:
         if not np.isfinite(image.data).all():
             raise DataError(f"{image.place} has pixels that are not finite numbers")
         self.images[image.series] += 1
+        passed = {*_branches_of(image), *self._joined}
         defaults: dict[str, MetaValue] = {
             "DataRole": "Image",
             "SeriesDescription": self._chain.name,
-            "ImageProcessingHistory": [step.name for step in self._chain.steps],
+            "Role": image.role.name,
+            "ImageProcessingHistory": [step.name for step in self._steps if set(step.branch) <= passed],
             "ImageRowDir": image.header["read_dir"].tolist(),
             "ImageColumnDir": image.header["phase_dir"].tolist(),
             "Keep_image_geometry": 1,

@@ -5,18 +5,17 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 from mrdnode.core.chain import Chain
 from mrdnode.core.channel import Aborted, Channel
 from mrdnode.core.errors import DataError, MrdnodeError, blamed
-from mrdnode.core.farming import Farm, farmed, in_turn
-from mrdnode.core.gadget import MessageTypes, signature_of
+from mrdnode.core.farming import Farm, in_turn
 from mrdnode.core.messages import Acquisitions, GivenImage, Image, Message, Text, Waveform
 from mrdnode.core.outlet import Outlet
 from mrdnode.core.scan import Scan
 from mrdnode.core.standard import Flag
+from mrdnode.core.wiring import End, Inlet, Stage, Wiring
 
 QUEUE_BYTES = 4 * 2**20
 THREAD_NAME = "mrdnode-step"
@@ -43,23 +42,23 @@ def run_chain(
     xml: bytes = b"",
     monitor: Monitor | None = None,
     farm: Farm = in_turn,
-) -> Generator[Image | Text, None, None]:
-    """Yield images and notes as they are made. Closing the generator gives the scan up."""
+) -> Generator[Message, None, None]:
+    """Yield images and notes as they are made; or, of an open-ended chain, what its last step makes.
+
+    Closing the generator gives the scan up.
+    """
     run = _Run(chain, header, queue_bytes, monitor or Monitor(), farm)
     run.scan.live, run.scan.xml = live, xml
     outlet = Outlet(chain, header)
     try:
         run.start(messages)
-        for message in run.channels[-1]:
-            if isinstance(message, Image):
-                yield outlet.finish(message)
-            elif isinstance(message, Text):
-                yield message
+        for message in run.results:
+            yield outlet.finish(message) if isinstance(message, Image) and not chain.open_ended else message
     finally:
         run.stop()
     if run.failure:
         raise run.failure
-    if not outlet.images:
+    if not (outlet.images or chain.open_ended):
         yield _without_images(run, chain)
 
 
@@ -72,34 +71,17 @@ def _without_images(run: "_Run", chain: Chain) -> Text:
     return Text("the scan holds only noise, so there is no image")
 
 
-class _Stage(NamedTuple):
-    """What has a thread of its own: a step, or a group of them."""
-
-    name: str
-    takes: MessageTypes
-    makes: MessageTypes
-    process: Callable[[Iterator[Any], Scan], Iterator[Message]]
-
-
-def _stages(chain: Chain, farm: Farm) -> Iterator[_Stage]:
-    for group, members in groupby(chain.steps, lambda step: step.group):
-        steps = list(members)
-        if group:
-            takes = tuple(kind for step in steps for kind in signature_of(type(step.gadget))[0])
-            yield _Stage(f"per_{group.counter}", takes, (Message,), partial(farmed, steps, group.counter, farm))
-        else:
-            yield from (_Stage(step.name, *signature_of(type(step.gadget)), step.gadget.process) for step in steps)
-
-
 class _Run:
     def __init__(self, chain: Chain, header: Any, queue_bytes: int, monitor: Monitor, farm: Farm) -> None:
         self.monitor, monitor.chain = monitor, chain.name
-        self._chain, self.steps = chain, list(_stages(chain, farm))
-        self.channels = [Channel(queue_bytes) for _ in range(len(self.steps) + 1)]
-        self.scan = Scan(header, lambda level, text: self.channels[-1].put(Text(text, level)))
+        self.results = Channel(queue_bytes)
+        self.scan = Scan(header, lambda level, text: self.results.put(Text(text, level)))
         self.failure: Exception | None = None
         self.readouts = self.noise_readouts = self.input_images = 0
-        self._takes = [*(step.takes for step in self.steps), (Image, Text)]
+        self._chain, wiring = chain, Wiring(queue_bytes, farm)
+        end = End((Text,) if chain.open_ended else (Image, Text), self.results)
+        self._inlet = wiring.inlet(chain.nodes, end, max(len(header.encoding), 1))
+        self._stages = wiring.stages
         self._threads: list[threading.Thread] = []
         self._lock = threading.Lock()
 
@@ -109,22 +91,29 @@ class _Run:
                 step.gadget.check(self.scan)
             except Exception as error:
                 raise blamed(step.name, error, "") from error
-        work = [partial(self._feed, messages), *(partial(self._step, index) for index in range(len(self.steps)))]
-        for index, task in enumerate(work):
-            self._threads.append(
-                threading.Thread(target=self._guard, args=(task, index), name=THREAD_NAME, daemon=True)
-            )
+        work = [(partial(self._feed, messages), self._inlet)]
+        for stage in self._stages:
+            # Of an open end, the result is what the last stage makes, and not what goes around it.
+            last = self._chain.open_ended and stage is self._stages[-1]
+            onward = End((Message,), self.results) if last else stage.onward
+            work.append((partial(self._step, stage, onward), onward))
+        for task in work:
+            self._threads.append(threading.Thread(target=self._guard, args=task, name=THREAD_NAME, daemon=True))
             self._threads[-1].start()
 
     def stop(self) -> None:
-        for channel in self.channels:
-            channel.close(abort=True)
+        self._abort()
+        self.results.close(abort=True)
         # A thread may be deep in a computation or waiting on a silent peer; the error must not wait for it.
         deadline = time.monotonic() + _WIND_DOWN_S
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 
-    def _guard(self, task: Callable[[], None], next_index: int) -> None:
+    def _abort(self) -> None:
+        for stage in self._stages:
+            stage.channel.close(abort=True)
+
+    def _guard(self, task: Callable[[], None], onward: Inlet) -> None:
         try:
             task()
         except Aborted:
@@ -132,11 +121,11 @@ class _Run:
         except Exception as error:
             with self._lock:
                 self.failure = self.failure or error
-            for channel in self.channels:
-                channel.close(abort=channel is not self.channels[-1])
+            self._abort()
+            self.results.close()
         else:
             # Every step before this one has finished too, so nothing more can reach the next.
-            self.channels[next_index].close()
+            onward.close()
 
     def _feed(self, messages: Iterable[Message]) -> None:
         for message in messages:
@@ -145,18 +134,17 @@ class _Run:
                 self.noise_readouts += int(message.flagged(Flag.NOISE).sum())
             if isinstance(message, Image):
                 self.input_images += 1
-                self._send(GivenImage(message), 0)
+                _send(GivenImage(message), self._inlet)
             elif isinstance(message, Acquisitions | Waveform):
-                self._send(message, 0)
+                _send(message, self._inlet)
 
-    def _step(self, index: int) -> None:
-        step = self.steps[index]
+    def _step(self, step: Stage, onward: Inlet) -> None:
         current: Message | None = None
 
         def inputs() -> Iterator[Message]:
             nonlocal current
             watch.pause()
-            for message in self.channels[index]:
+            for message in step.channel:
                 current = message
                 watch.resume()
                 yield message
@@ -170,21 +158,18 @@ class _Run:
                 if not isinstance(message, step.makes):
                     raise MrdnodeError(f"it yielded {type(message).__name__}, which process() does not declare")
                 watch.pause()
-                self._send(message, index + 1)
+                _send(message, onward)
                 watch.resume()
             watch.pause()
         except (Exception, SystemExit) as error:
             raise blamed(step.name, error, "" if current is None else current.place) from error
-        for _ in self.channels[index]:  # A gadget that returned early must not block those before it.
+        for _ in step.channel:  # A gadget that returned early must not block those before it.
             pass
 
-    def _send(self, message: Message, start: int) -> None:
-        if isinstance(message, Acquisitions) and not len(message):
-            return
-        for takes, channel in zip(self._takes[start:], self.channels[start:], strict=True):
-            if isinstance(message, takes):
-                channel.put(message)
-                return
+
+def _send(message: Message, inlet: Inlet) -> None:
+    if not isinstance(message, Acquisitions) or len(message):
+        inlet.send(message)
 
 
 class _Watch:

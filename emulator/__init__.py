@@ -1,6 +1,6 @@
 """A scanner on the desk. It never imports the toolbox, so no test reconstructs with what made its data."""
 
-from mrdnode.core.documents import Shelf
+from mrdnode.core.documents import Library
 
-PROTOCOLS = Shelf("protocol", "mrdnode.config.protocols")
-SCANNERS = Shelf("scanner", "mrdnode.config.scanners")
+PROTOCOLS = Library("protocol", "mrdnode.config.protocols")
+SCANNERS = Library("scanner", "mrdnode.config.scanners")

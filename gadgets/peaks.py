@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mrdnode.core import DataError, Gadget, Scan
-from mrdnode.core.documents import Shelf, read_document
+from mrdnode.core.documents import Library, read_document
 from mrdnode.core.settings import Settings, validate
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.echoes import Signals
 from mrdnode.toolbox import spectral
 
-TABLES = Shelf("table", "mrdnode.config.peaks")
+TABLES = Library("table", "mrdnode.config.peaks")
 
 _PROTON_MHZ_PER_T = 42.577
 

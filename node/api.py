@@ -90,7 +90,7 @@ def reconstruct(
             for result in run.results:
                 if isinstance(result, Image):
                     images.append(result)
-                else:
+                elif isinstance(result, Text):
                     texts.append(result)
                     _log.log(logging.INFO if result.level == "info" else logging.WARNING, result.text)
     images.sort(key=lambda image: image.series)

@@ -108,7 +108,7 @@ def _has_series_and_volume(scan: Scan) -> bool:
     return moving and series.recon.shape[0] == 1 < volume.recon.shape[0]
 
 
-def choose_branch(scan: Scan, preview: Preview) -> Choice | None:
+def choose_kind(scan: Scan, preview: Preview) -> Choice | None:
     if (sampling := _first_sampling(scan, preview)) is None:
         return None
     return Choice("cartesian" if sampling.cartesian else "other", sampling.reason)

@@ -7,8 +7,9 @@ from functools import cache
 from typing import Any
 
 from mrdnode.core import ChainError, DataError
-from mrdnode.core.chain import BRANCHES, Catalogue, step_names
-from mrdnode.core.documents import Document, Shelf, parse_document
+from mrdnode.core.documents import Document, Library, parse_document
+from mrdnode.core.gadget import Catalogue
+from mrdnode.core.loader import SCAN_KINDS, step_names
 from mrdnode.formats.header import parse_xml
 
 Gadgets = Sequence[tuple[str, Mapping[str, Any]]]
@@ -21,7 +22,7 @@ _EXTRACTS = ("extract_magnitude", "extract_real", "extract_imag", "extract_phase
 
 @cache
 def _mapping() -> Any:
-    return Shelf("table", "mrdnode.config").stock("compatibility").value
+    return Library("table", "mrdnode.config").stock("compatibility").value
 
 
 def names() -> list[str]:
@@ -86,7 +87,7 @@ def _converted(name: str, gadgets: Gadgets, catalogue: Catalogue) -> Document:
     if "include" not in steps[0]:
         steps.insert(0, "given_images")
     chain = {"description": f"In place of Gadgetron's {name}.", "steps": steps}
-    present = step_names(Document(name, chain), catalogue, None, BRANCHES[0])
+    present = step_names(Document(name, chain), catalogue, None, SCAN_KINDS[0])
     return Document(
         name, chain | {"set": {key: value for key, value in settings.items() if key.split(".")[0] in present}}
     )

@@ -12,9 +12,9 @@ from mrdnode.conformance.files import check_file
 from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.repair import Repair
 from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text, Waveform
-from mrdnode.core.chain import CHAINS
 from mrdnode.core.documents import decode
 from mrdnode.core.farming import Farm, in_turn
+from mrdnode.core.loader import CHAINS
 from mrdnode.formats import wire
 from mrdnode.formats.export import counted
 from mrdnode.formats.header import read_header, write_header

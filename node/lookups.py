@@ -8,7 +8,7 @@ import yaml
 from pydantic_core import to_jsonable_python
 
 from mrdnode.core import ChainError, Gadget
-from mrdnode.core.documents import Shelf
+from mrdnode.core.documents import Library
 from mrdnode.core.errors import unknown
 from mrdnode.core.gadget import signature_of
 from mrdnode.core.settings import Settings, choices
@@ -21,8 +21,8 @@ def table(rows: Sequence[tuple[str, str]]) -> str:
     return "\n".join(f"{name:{width}}  {text}" for name, text in rows)
 
 
-def list_shelf(shelf: Shelf) -> str:
-    return table([(name, shelf.stock(name).value["description"]) for name in shelf.names()])
+def list_library(library: Library) -> str:
+    return table([(name, library.stock(name).value["description"]) for name in library.names()])
 
 
 def show_chain(pipeline: Pipeline) -> str:

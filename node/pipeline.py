@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from mrdnode.core import Acquisitions, ChainError, Image, Scan, Text
-from mrdnode.core.chain import BRANCHES, CHAINS, Chain, load_chain, step_names
+from mrdnode.core import Acquisitions, ChainError, Message, Scan, Text
+from mrdnode.core.chain import Chain
 from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
 from mrdnode.core.farming import Farm, in_turn
+from mrdnode.core.loader import CHAINS, SCAN_KINDS, load_chain, step_names
 from mrdnode.core.runner import Monitor, run_chain
 from mrdnode.core.vendors import vendor_of
 from mrdnode.formats.sources import Source
 from mrdnode.formats.wire import ConfigText
 from mrdnode.node import compatibility
-from mrdnode.node.auto import Preview, choose_branch, choose_chain
+from mrdnode.node.auto import Preview, choose_chain, choose_kind
 from mrdnode.node.catalogue import Catalogue
 
 AUTO, _OPENRECON = "auto", "openrecon"
@@ -24,7 +25,7 @@ AUTO, _OPENRECON = "auto", "openrecon"
 
 class Run(NamedTuple):
     header: Any  # repaired
-    results: Generator[Image | Text, None, None]
+    results: Generator[Message, None, None]
     chain: Chain | None
 
 
@@ -33,7 +34,7 @@ class Pipeline:
     """A checked chain; or several, among which the scan's header and first readouts will decide."""
 
     name: str
-    chains: Mapping[str, Chain]  # by name for `auto`, and else by branch
+    chains: Mapping[str, Chain]  # by name for `auto`, and else by kind of scan
     settings: Mapping[str, Any]
 
     @classmethod
@@ -46,19 +47,15 @@ class Pipeline:
         """
         trusted = folder is not None
         if name in (AUTO, _OPENRECON):
-            options = {name: (CHAINS.stock(name), BRANCHES[0]) for name in CHAINS.stock(AUTO).value["choose"]}
+            options = {name: (CHAINS.stock(name), SCAN_KINDS[0]) for name in CHAINS.stock(AUTO).value["choose"]}
             return cls._loaded(AUTO, options, catalogue, settings or {}, None, trusted)
         path = CHAINS.file(name, folder)
         if path and path.suffix.lower() == ".xml":
             document = compatibility.from_xml(path.read_bytes(), name, catalogue)
         elif not path and name in compatibility.names():
             document = compatibility.named(name, catalogue)
-        elif not path and name not in CHAINS.names():
-            raise ChainError(
-                unknown(
-                    "chain", name, [*(each for each in CHAINS.names() if "prepare" not in each), *compatibility.names()]
-                )
-            )
+        elif not path and name not in CHAINS:
+            raise ChainError(unknown("chain", name, [*CHAINS.names(), *compatibility.names()]))
         else:
             document = CHAINS.open(name, folder)
         return cls.from_document(document, catalogue, settings, path and path.parent, trusted)
@@ -93,10 +90,12 @@ class Pipeline:
     ) -> Self:
         if document is compatibility.NOISE_ONLY:
             return cls(document.name, {}, {})
-        options = {branch: (document, branch) for branch in BRANCHES}
+        options = {kind: (document, kind) for kind in SCAN_KINDS}
         pipeline = cls._loaded(Path(document.name).stem, options, catalogue, settings or {}, folder, trusted)
         first, second = ([(step.name, step.where) for step in chain.steps] for chain in pipeline.chains.values())
-        return pipeline if first != second else replace(pipeline, chains={BRANCHES[0]: pipeline.chains[BRANCHES[0]]})
+        return (
+            pipeline if first != second else replace(pipeline, chains={SCAN_KINDS[0]: pipeline.chains[SCAN_KINDS[0]]})
+        )
 
     @classmethod
     def _loaded(
@@ -109,20 +108,20 @@ class Pipeline:
         trusted: bool,
     ) -> Self:
         """Each setting goes to the options that have its step."""
-        steps = {key: step_names(document, catalogue, folder, branch) for key, (document, branch) in options.items()}
+        steps = {key: step_names(document, catalogue, folder, kind) for key, (document, kind) in options.items()}
         known = set().union(*steps.values())
         for key in settings:
             if "." in key and _step(key) not in known:
                 raise ChainError(f"--set {key}: {unknown('step', _step(key), known)}")
         chains = {}
-        for option, (document, branch) in options.items():
+        for option, (document, kind) in options.items():
             own = {key: value for key, value in settings.items() if _step(key) in steps[option] or "." not in key}
-            chains[option] = load_chain(document, catalogue, own, folder, branch, trusted)
+            chains[option] = load_chain(document, catalogue, own, folder, kind, trusted)
         return cls(name, chains, settings)
 
     @property
     def automatic(self) -> bool:
-        return not set(self.chains) <= set(BRANCHES)
+        return not set(self.chains) <= set(SCAN_KINDS)
 
     @property
     def has_groups(self) -> bool:
@@ -130,13 +129,13 @@ class Pipeline:
 
     def _chosen(self, header: Any, preview: Preview, remarks: list[Text]) -> Chain:
         scan, place = Scan(header, lambda level, text: remarks.append(Text(text, level))), len(remarks)
-        if len(self.chains) == 1 or not (choice := (choose_chain if self.automatic else choose_branch)(scan, preview)):
+        if len(self.chains) == 1 or not (choice := (choose_chain if self.automatic else choose_kind)(scan, preview)):
             return next(iter(self.chains.values()))
         chain = self.chains[choice.chain]
-        chosen = f"auto chose '{chain.name}'" if self.automatic else f"{self.name} took its '{choice.chain}' branch"
+        chosen = f"auto chose '{chain.name}'" if self.automatic else f"{self.name} took its '{choice.chain}' steps"
         remarks.insert(place, Text(f"{chosen}: {choice.reason}"))
         for key in self.settings:
-            if _step(key) not in {step.name for step in chain.steps}:
+            if _step(key) not in {name for step in chain.steps for name in (step.name, *step.branch)}:
                 raise ChainError(f"--set {key}: {chosen}, which has no step '{_step(key)}'")
         return chain
 
@@ -146,7 +145,7 @@ class Pipeline:
         remarks = [Text(warning, "warning")] if warning else []
         chain = self._chosen(header, preview, remarks) if self.chains else None
 
-        def results() -> Generator[Image | Text, None, None]:
+        def results() -> Generator[Message, None, None]:
             yield from remarks
             if chain:
                 yield from run_chain(

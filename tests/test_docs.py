@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mrdnode.core.chain import CHAINS
 from mrdnode.core.documents import parse_document
+from mrdnode.core.loader import CHAINS
 from mrdnode.core.settings import validate
 from mrdnode.gadgets.peaks import Table
 from mrdnode.node import reconstruct

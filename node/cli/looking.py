@@ -38,10 +38,10 @@ def protocols(name: Annotated[str | None, typer.Argument()] = None) -> None:
     """List the emulator's protocols, or check one and print it in full."""
     from mrdnode.core.documents import as_yaml
     from mrdnode.emulator import PROTOCOLS
-    from mrdnode.node.lookups import list_shelf
+    from mrdnode.node.lookups import list_library
 
     if name is None:
-        print(list_shelf(PROTOCOLS))
+        print(list_library(PROTOCOLS))
     else:
         from mrdnode.emulator.protocol import load_protocol
 
@@ -101,15 +101,15 @@ def chains(
     convert: Annotated[str | None, typer.Option(metavar="FILE.xml", help="Print a Gadgetron config as YAML.")] = None,
 ) -> None:
     """List the stock chains, or check one and print it in full."""
-    from mrdnode.core.chain import CHAINS
+    from mrdnode.core.loader import CHAINS
     from mrdnode.node.catalogue import Catalogue
-    from mrdnode.node.lookups import list_shelf, show_chain
+    from mrdnode.node.lookups import list_library, show_chain
     from mrdnode.node.pipeline import Pipeline
 
     if convert and not Path(convert).is_file():
         raise typer.BadParameter(f"{convert} is not a file", param_hint="--convert")
     if (name := convert or name) is None:
-        print(list_shelf(CHAINS))
+        print(list_library(CHAINS))
     else:
         print(show_chain(Pipeline.named(name, Catalogue(folders or ()), parsed_settings(settings), Path())))
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mrdnode.core.chain import CHAINS
+from mrdnode.core.loader import CHAINS
 from mrdnode.emulator import PROTOCOLS
 from mrdnode.emulator.protocol import load_protocol
 from support.commands import mrdnode

@@ -1,8 +1,8 @@
 import pytest
 
 from mrdnode.core import ChainError
-from mrdnode.core.chain import CHAINS, load_chain
 from mrdnode.core.documents import parse_document, read_document
+from mrdnode.core.loader import CHAINS, load_chain
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.lookups import show_chain
 from mrdnode.node.pipeline import Pipeline

@@ -1,4 +1,4 @@
-description: Complex HYPR images over a stepped parameter. For `include`.
+description: Complex HYPR images over a stepped parameter.
 steps:
   - include: prepare-steps
   - composite

@@ -1,4 +1,4 @@
-description: Series of frames over a stepped parameter, on any trajectory. For `include`.
+description: Series of frames over a stepped parameter, on any trajectory.
 steps:
   - include: prepare-radial
   - frames

@@ -1,4 +1,4 @@
-description: Coil images for a cine of Cartesian lines. For `include`.
+description: Coil images for a cine of Cartesian lines.
 steps:
   - include: prepare-cartesian
   - gating_sort

@@ -1,4 +1,4 @@
-description: Complex images of Cartesian frames, with one phase reference. For `include`.
+description: Complex images of Cartesian frames, with one phase reference.
 steps:
   - include: prepare-cartesian
   - frames

@@ -1,4 +1,4 @@
-description: The frames of a scan with Cartesian and other encoding spaces. For `include`.
+description: The frames of a scan with Cartesian and other encoding spaces.
 steps:
   - include: prepare
   - set_aside

@@ -1,4 +1,4 @@
-description: Coil images for a cine of spokes, or of any other trajectory. For `include`.
+description: Coil images for a cine of spokes, or of any other trajectory.
 steps:
   - include: prepare-radial
   - gating_sort

@@ -1,4 +1,4 @@
-description: What every chain starts with. For `include`.
+description: What every chain starts with.
 steps:
   - route
   - prewhiten

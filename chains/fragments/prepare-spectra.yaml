@@ -1,4 +1,4 @@
-description: From signals in time to metabolite maps and spectra. For `include`.
+description: From signals in time to metabolite maps and spectra.
 steps:
   - peaks
   - remove_water

@@ -1,0 +1,5 @@
+description: Centred Cartesian lines without oversampling.
+steps:
+  - include: prepare
+  - asymmetric_echo
+  - remove_oversampling

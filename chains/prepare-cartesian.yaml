@@ -1,5 +1,0 @@
-description: Centred Cartesian lines without oversampling. For `include`.
-steps:
-  - include: prepare
-  - asymmetric_echo
-  - remove_oversampling

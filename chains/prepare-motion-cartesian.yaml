@@ -1,4 +1,0 @@
-description: The passes over each Cartesian slice, with the frequencies of its motion. For `include`.
-steps:
-  - include: prepare-cartesian
-  - motion_model
