@@ -35,8 +35,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_stock_chain_is_in_the_manual():
-    names = [name for name in CHAINS.names() if not name.startswith("prepare-")]
-    assert [name for name in names if f"`{name}`" not in (ROOT / "docs" / "chains.md").read_text()] == []
+    assert [name for name in CHAINS.names() if f"`{name}`" not in (ROOT / "docs" / "chains.md").read_text()] == []
 
 
 @pytest.mark.parametrize(

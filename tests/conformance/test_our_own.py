@@ -60,5 +60,5 @@ def test_a_protocol_and_its_chains(tmp_path, name):
 
 def test_no_chain_is_left_out():
     """The single voxel's output is checked where its real FID is."""
-    whole = {name for name in CHAINS.names() if not name.startswith("prepare")}
+    whole = set(CHAINS.names())
     assert whole == {"single-voxel", *" ".join(CHAINS_OF.values()).split()}

@@ -7,7 +7,7 @@ from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.lookups import show_chain
 from mrdnode.node.pipeline import Pipeline
 
-WHOLE_CHAINS = [name for name in CHAINS.names() if name != "auto" and not name.startswith("prepare")]
+WHOLE_CHAINS = [name for name in CHAINS.names() if name != "auto"]
 
 
 def load(text, settings=None):
