@@ -18,7 +18,7 @@ from mrdnode.core import Acquisitions, Image, Message
 from mrdnode.formats.sources import open_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.pipeline import Pipeline
-from mrdnode.toolbox.gridding import Gridder
+from mrdnode.toolbox.trajectories.gridding import Gridder
 
 _SQUARE = {"sequence__matrix": [256, 256], "sequence__fov_mm": [320, 320]}
 # The chains, the protocol, its changes, and the same in words. All have 8 coils.

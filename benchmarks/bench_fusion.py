@@ -13,10 +13,10 @@ from figures import draw
 
 from mrdnode.core import Image, Scan
 from mrdnode.core.standard import IMAGE_HEADER
-from mrdnode.gadgets.fusion import Fuse
+from mrdnode.gadgets.fusion.fuse import Fuse
 from mrdnode.node.score import score
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.metrics import best_scale
+from mrdnode.toolbox.images.metrics import best_scale
 
 RULES: tuple[Any, ...] = ("one-view", "square-root", "minimum", "normalised", "iterative")
 

@@ -15,7 +15,7 @@ import numpy as np
 import sigpy
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.nufft import Nufft
+from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
 
 VIEWS, SAMPLES, SIZE = 402, 512, 256
 MOST_ERROR = 2e-3
@@ -51,7 +51,7 @@ class Problem:
 def against_finufft(title: str, problem: Problem, least: float) -> None:
     """FINUFFT counts at its fastest setting that comes within half again of our error."""
     heading(f"Gridding, {title}: error, adjoint, forward")
-    nufft = Nufft(problem.k, problem.shape)
+    nufft = KaiserBesselPlan(problem.k, problem.shape)
     images = nufft.adjoint(problem.data)
     contenders: dict[str, list[Callable[[], Array]]] = {
         "mrdnode": [partial(nufft.adjoint, problem.data), partial(nufft.forward, images)]

@@ -10,7 +10,7 @@ from emulated import Emulated, images_of
 from figures import draw
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.metrics import best_scale, moving_nrmse
+from mrdnode.toolbox.images.metrics import best_scale, moving_nrmse
 
 _INSTANTS = 60
 

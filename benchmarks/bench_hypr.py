@@ -12,16 +12,16 @@ from emulated import Emulated, images_of
 from figures import draw
 
 from mrdnode.core import Acquisitions, Flag, Image, Message
-from mrdnode.formats import wire
-from mrdnode.formats.pictures import magnitudes
-from mrdnode.formats.series import in_playing_order
-from mrdnode.formats.sockets import Address
+from mrdnode.formats.images.pictures import magnitudes
+from mrdnode.formats.images.series import in_playing_order
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.node.client import exchange
 from mrdnode.node.score import score
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.metrics import best_scale
+from mrdnode.toolbox.images.metrics import best_scale
 
 VARIANTS = ("original", "wright-huang", "local", "iterative")
 

@@ -13,13 +13,13 @@ from figures import draw
 
 from mrdnode.node import reconstruct
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.calibration import centre_images, nyquist_radius
-from mrdnode.toolbox.coil_maps import unit_length
-from mrdnode.toolbox.coils import root_sum_of_squares
-from mrdnode.toolbox.gridding import Gridder
-from mrdnode.toolbox.metrics import best_scale, nrmse
-from mrdnode.toolbox.pars_frames import Filler, Options
-from mrdnode.toolbox.views import Views
+from mrdnode.toolbox.coils.calibration import centre_images, nyquist_radius
+from mrdnode.toolbox.coils.channels import root_sum_of_squares
+from mrdnode.toolbox.coils.sensitivities import unit_length
+from mrdnode.toolbox.images.metrics import best_scale, nrmse
+from mrdnode.toolbox.pars.frames import Filler, Options
+from mrdnode.toolbox.trajectories.gridding import Gridder
+from mrdnode.toolbox.trajectories.views import Views
 
 SHAPE, VIEWS, TR_S = (1, 128, 128), 32, 3e-3
 CHAINS = ("gridding", "pars", "cg-sense")

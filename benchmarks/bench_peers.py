@@ -15,12 +15,12 @@ import sigpy.mri
 from emulated import Emulated, images_of
 
 from mrdnode.formats.sinks import open_sink
-from mrdnode.toolbox.calibration import centre_images, nyquist_radius
-from mrdnode.toolbox.coil_maps import unit_length
-from mrdnode.toolbox.coils import root_sum_of_squares
-from mrdnode.toolbox.density import density_weights
-from mrdnode.toolbox.metrics import nrmse
-from mrdnode.toolbox.views import Views
+from mrdnode.toolbox.coils.calibration import centre_images, nyquist_radius
+from mrdnode.toolbox.coils.channels import root_sum_of_squares
+from mrdnode.toolbox.coils.sensitivities import unit_length
+from mrdnode.toolbox.images.metrics import nrmse
+from mrdnode.toolbox.trajectories.density import density_weights
+from mrdnode.toolbox.trajectories.views import Views
 
 _ITERATIONS = (5, 7, 10, 15, 20, 30, 45, 70)
 

@@ -21,8 +21,8 @@ from emulated import Emulated, images_of
 from mrdnode.core import Message
 from mrdnode.core.farming import Share
 from mrdnode.core.scan import Known
-from mrdnode.formats import wire
-from mrdnode.formats.sockets import Address
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.node.client import exchange
 from mrdnode.node.cluster import open_cluster
 

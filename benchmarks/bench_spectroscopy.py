@@ -15,7 +15,7 @@ from mrdnode.core import Acquisitions
 from mrdnode.core.standard import ACQUISITION_HEADER
 from mrdnode.formats.sinks import open_sink
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.metrics import best_scale, nrmse
+from mrdnode.toolbox.images.metrics import best_scale, nrmse
 
 TRUE_VALUES = {
     "t2": [220, 100, 75, 170, 35],

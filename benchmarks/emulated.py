@@ -9,8 +9,8 @@ from typing import Any
 from mrdnode.core import Acquisitions, Flag, Image, Message, Waveform
 from mrdnode.emulator.protocol import load_protocol
 from mrdnode.emulator.scan import EmulatedScan
-from mrdnode.formats import wire
-from mrdnode.formats.header import write_header
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.sources import open_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.pipeline import Pipeline

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image as Picture
 
-from mrdnode.formats.pictures import side_by_side
+from mrdnode.formats.images.pictures import side_by_side
 from mrdnode.toolbox.arrays import Array
 
 _PANEL_PX = 192

@@ -9,7 +9,7 @@ from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.streams import check_stream
 from mrdnode.core.errors import MrdnodeError
 from mrdnode.core.messages import Text
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 
 _DRAIN_S = 2.0
 

@@ -15,11 +15,11 @@ from mrdnode.conformance.streams import check_stream
 from mrdnode.core.errors import DataError, MrdnodeError
 from mrdnode.core.messages import Acquisitions, Image, Waveform, runs
 from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES, WAVEFORM_HEADER, Array
-from mrdnode.formats import wire
-from mrdnode.formats.hdf5_reader import DAMAGE, by_name, find_group, image_series, text_of
-from mrdnode.formats.meta import read_meta
-from mrdnode.formats.siemens import is_siemens
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.hdf5_reader import DAMAGE, by_name, find_group, image_series, text_of
+from mrdnode.formats.mrd.meta import read_meta
 from mrdnode.formats.sources import stream_bytes
+from mrdnode.formats.vendors.siemens import is_siemens
 
 _BLOCK_BYTES = 8 * 2**20
 

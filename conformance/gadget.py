@@ -8,7 +8,7 @@ from pydantic import Field
 from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.messages import MessageChecks
 from mrdnode.core import Acquisitions, DataError, Gadget, Scan, Waveform
-from mrdnode.formats.wire import HeaderXml
+from mrdnode.formats.mrd.wire import HeaderXml
 
 
 class Validate(Gadget):

@@ -13,7 +13,7 @@ from mrdnode.core.sampling import READOUTS_SEEN, Sampling, describe_sampling
 from mrdnode.core.standard import Array, Flag
 from mrdnode.core.user_counters import UserCounters
 from mrdnode.core.vendors import LONGEST_BEAT_TICKS, SIEMENS, USER_CENTRES, USER_COUNTERS, is_imaging, vendor_of
-from mrdnode.formats.siemens_protocol import FIXED_NOISE_DWELLS_US, in_scan_noise_dwell_us
+from mrdnode.formats.vendors.siemens_protocol import FIXED_NOISE_DWELLS_US, in_scan_noise_dwell_us
 
 _GADGETRON_EPI = ("numSamples", "dwellTime", "numberOfNavigators", "etl")
 

@@ -7,7 +7,7 @@ from typing import Any
 from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.schema import check_against, check_structure
 from mrdnode.core.errors import DataError
-from mrdnode.formats.header import header_as_written
+from mrdnode.formats.mrd.header import header_as_written
 
 _PROTON_HZ_PER_T = 42.577e6
 

@@ -10,8 +10,8 @@ from mrdnode.conformance.header import check_header
 from mrdnode.conformance.readouts import ReadoutChecks, direction_faults, directions_of, goes_back
 from mrdnode.core.messages import Acquisitions, Image, Message, Waveform
 from mrdnode.core.standard import ImageType
-from mrdnode.formats.meta import UNPARSED
-from mrdnode.formats.wire import HeaderXml
+from mrdnode.formats.mrd.meta import UNPARSED
+from mrdnode.formats.mrd.wire import HeaderXml
 
 _NUMBERS_IN_META = {"ImageRowDir": 3, "ImageColumnDir": 3} | dict.fromkeys(
     ("WindowCenter", "WindowWidth", "RescaleSlope", "RescaleIntercept", "EchoTime", "InversionTime"), 1

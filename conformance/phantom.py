@@ -4,7 +4,7 @@ import numpy as np
 
 from mrdnode.core.messages import Acquisitions, Waveform
 from mrdnode.core.standard import ACQUISITION_HEADER, WAVEFORM_HEADER, Array, Flag, bits, ismrmrd
-from mrdnode.formats.header import write_header
+from mrdnode.formats.mrd.header import write_header
 
 SHAPE, PIXEL_MM, THICKNESS_MM = (48, 64), 4.0, 5.0
 AXES = np.array([[0.8, 0.6, 0], [-0.48, 0.64, 0.6], [0.36, -0.48, 0.8]])

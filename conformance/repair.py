@@ -9,7 +9,7 @@ from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.schema import check_structure
 from mrdnode.core.messages import Acquisitions, Image, Message
 from mrdnode.core.standard import ImageType
-from mrdnode.formats.header import repaired_header, write_header
+from mrdnode.formats.mrd.header import repaired_header, write_header
 
 
 class Repair:

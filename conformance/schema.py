@@ -12,7 +12,7 @@ from typing import Any
 from mrdnode.conformance.findings import Findings
 from mrdnode.core.errors import MrdnodeError
 from mrdnode.core.standard import ismrmrd
-from mrdnode.formats.header import NAMESPACE, integer_range, members_of, tag_of
+from mrdnode.formats.mrd.header import NAMESPACE, integer_range, members_of, tag_of
 
 # The dataclasses do not tell the schema's `all` groups from its sequences.
 _ANY_ORDER = re.compile(

@@ -16,8 +16,8 @@ from mrdnode.conformance.streams import framed
 from mrdnode.core.errors import MrdnodeError
 from mrdnode.core.messages import Acquisitions, Image, Message, Text, Waveform
 from mrdnode.core.standard import Array
-from mrdnode.formats import wire
-from mrdnode.formats.sockets import Address, Sender, connect
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.sockets import Address, Sender, connect
 
 _USUAL_CONFIGS = ("default.xml", "simplefft")
 _GADGETS = (

@@ -7,7 +7,7 @@ from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.messages import MessageChecks
 from mrdnode.core.errors import CutShort, DataError
 from mrdnode.core.messages import Acquisitions, Image, Message, Waveform
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 
 
 def framed(decoder: wire.Decoder, findings: Findings, no_close: str = "stream.no-close") -> Iterator[Message]:

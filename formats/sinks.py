@@ -14,13 +14,13 @@ from typing import Protocol
 
 from mrdnode.core.errors import MrdnodeError, unknown
 from mrdnode.core.messages import Image, Message, Text
-from mrdnode.formats import wire
-from mrdnode.formats.dicom import DicomWriter
-from mrdnode.formats.export import Receipt
-from mrdnode.formats.hdf5_writer import Hdf5Writer
-from mrdnode.formats.nifti import NiftiWriter
-from mrdnode.formats.npy import NpyWriter
-from mrdnode.formats.pictures import GifWriter, PngWriter
+from mrdnode.formats.images.dicom import DicomWriter
+from mrdnode.formats.images.export import Receipt
+from mrdnode.formats.images.nifti import NiftiWriter
+from mrdnode.formats.images.npy import NpyWriter
+from mrdnode.formats.images.pictures import GifWriter, PngWriter
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.hdf5_writer import Hdf5Writer
 
 Write = Callable[[Message], None]
 

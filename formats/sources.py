@@ -15,10 +15,10 @@ import h5py
 
 from mrdnode.core.errors import CutShort, DataError
 from mrdnode.core.messages import Image, Message, Text
-from mrdnode.formats.hdf5_reader import Hdf5Reader
-from mrdnode.formats.header import read_header
-from mrdnode.formats.siemens import SiemensReader, is_siemens
-from mrdnode.formats.wire import ConfigName, ConfigText, Decoder, HeaderXml, Id, Query
+from mrdnode.formats.mrd.hdf5_reader import Hdf5Reader
+from mrdnode.formats.mrd.header import read_header
+from mrdnode.formats.mrd.wire import ConfigName, ConfigText, Decoder, HeaderXml, Id, Query
+from mrdnode.formats.vendors.siemens import SiemensReader, is_siemens
 
 _OTHER_FORMATS = {
     b"yardl": "is MRD version 2; only version 1 (ISMRMRD) can be read",

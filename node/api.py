@@ -12,9 +12,9 @@ import numpy as np
 
 from mrdnode.core import DataError, Image, Text
 from mrdnode.core.standard import IMAGE_HEADER, ismrmrd
-from mrdnode.formats import wire
-from mrdnode.formats.objects import ObjectStream
-from mrdnode.formats.series import NamedArray, as_array
+from mrdnode.formats.images.series import NamedArray, as_array
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.objects import ObjectStream
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.inputs import Inputs
 from mrdnode.node.pipeline import Pipeline

@@ -6,8 +6,8 @@ from contextlib import closing
 
 from mrdnode.core import Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
-from mrdnode.formats import wire
-from mrdnode.formats.sockets import Address, Sender, connect
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.sockets import Address, Sender, connect
 
 
 def exchange(

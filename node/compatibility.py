@@ -10,7 +10,7 @@ from mrdnode.core import ChainError, DataError
 from mrdnode.core.documents import Document, Library, parse_document
 from mrdnode.core.gadget import Catalogue
 from mrdnode.core.loader import SCAN_KINDS, step_names
-from mrdnode.formats.header import parse_xml
+from mrdnode.formats.mrd.header import parse_xml
 
 Gadgets = Sequence[tuple[str, Mapping[str, Any]]]
 

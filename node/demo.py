@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mrdnode.core import Image, Text
-from mrdnode.formats.pictures import magnitudes, save_animation, side_by_side, to_grey
-from mrdnode.formats.series import in_playing_order
+from mrdnode.formats.images.pictures import magnitudes, save_animation, side_by_side, to_grey
+from mrdnode.formats.images.series import in_playing_order
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.sinks import whole_file
-from mrdnode.formats.sockets import Address
 from mrdnode.formats.sources import open_source
 from mrdnode.node import jobs
 from mrdnode.node.emulation import Destinations, emulate
@@ -18,7 +18,7 @@ from mrdnode.node.score import score
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.node.terminal import progress, say
-from mrdnode.toolbox.metrics import best_scale
+from mrdnode.toolbox.images.metrics import best_scale
 
 _PROTOCOL = "gated-mra"
 _TIMEOUT_S = 600

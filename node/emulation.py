@@ -10,11 +10,11 @@ from mrdnode.core import Acquisitions, Message, MrdnodeError, Text
 from mrdnode.emulator.protocol import load_protocol
 from mrdnode.emulator.scan import EmulatedScan
 from mrdnode.emulator.sequences.pulseq import save_sequence
-from mrdnode.formats.header import write_header
+from mrdnode.formats.mrd.header import write_header
+from mrdnode.formats.mrd.sockets import Address
+from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sinks import format_of, open_sink, whole_file
-from mrdnode.formats.sockets import Address
 from mrdnode.formats.sources import Source
-from mrdnode.formats.wire import HeaderXml
 from mrdnode.node import jobs
 from mrdnode.node.terminal import progress, say
 from mrdnode.toolbox.threads import announce_compiling

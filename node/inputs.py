@@ -15,7 +15,7 @@ from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Image, Messa
 from mrdnode.core.errors import unknown
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, bits
 from mrdnode.core.vendors import is_imaging
-from mrdnode.formats.header_edits import overridden
+from mrdnode.formats.mrd.header_edits import overridden
 from mrdnode.formats.sources import Source, open_source
 from mrdnode.node.noise import in_coil_order
 from mrdnode.node.pulseq_files import PulseqFile

@@ -15,12 +15,12 @@ from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeE
 from mrdnode.core.documents import decode
 from mrdnode.core.farming import Farm, in_turn
 from mrdnode.core.loader import CHAINS
-from mrdnode.formats import wire
-from mrdnode.formats.export import counted
-from mrdnode.formats.header import read_header, write_header
-from mrdnode.formats.header_edits import anonymous, anonymous_image, with_provenance
+from mrdnode.formats.images.export import counted
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.header import read_header, write_header
+from mrdnode.formats.mrd.header_edits import anonymous, anonymous_image, with_provenance
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.sinks import Write, format_of, open_sink
-from mrdnode.formats.sockets import Address
 from mrdnode.formats.sources import Source
 from mrdnode.node.client import exchange
 from mrdnode.node.pipeline import Pipeline

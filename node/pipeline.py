@@ -12,12 +12,13 @@ from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
 from mrdnode.core.farming import Farm, in_turn
 from mrdnode.core.loader import CHAINS, SCAN_KINDS, load_chain, step_names
+from mrdnode.core.preview import Preview
 from mrdnode.core.runner import Monitor, run_chain
 from mrdnode.core.vendors import vendor_of
+from mrdnode.formats.mrd.wire import ConfigText
 from mrdnode.formats.sources import Source
-from mrdnode.formats.wire import ConfigText
 from mrdnode.node import compatibility
-from mrdnode.node.auto import Preview, choose_chain, choose_kind
+from mrdnode.node.auto import choose_chain, choose_kind
 from mrdnode.node.catalogue import Catalogue
 
 AUTO, _OPENRECON = "auto", "openrecon"

@@ -9,8 +9,8 @@ import scipy.interpolate
 
 from mrdnode.core import DataError, Image, Message
 from mrdnode.core.standard import elapsed_ms
-from mrdnode.formats.pictures import magnitudes
-from mrdnode.toolbox import metrics
+from mrdnode.formats.images.pictures import magnitudes
+from mrdnode.toolbox.images import metrics
 
 _COUNTERS = ("slice", "contrast", "phase", "repetition", "set")
 _SPLINE_POINTS = 8

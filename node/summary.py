@@ -10,7 +10,7 @@ import numpy as np
 from mrdnode.core import Acquisitions, DataError, Image, Message, Scan, Waveform
 from mrdnode.core.standard import WaveformId
 from mrdnode.core.vendors import kinds_of, vendor_of
-from mrdnode.formats.header_edits import provenance_of
+from mrdnode.formats.mrd.header_edits import provenance_of
 from mrdnode.formats.sources import Source
 
 

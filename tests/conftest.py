@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from mrdnode.formats.sockets import Address
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings
 

@@ -9,7 +9,7 @@ import pytest
 from mrdnode.core.documents import parse_document
 from mrdnode.core.loader import CHAINS
 from mrdnode.core.settings import validate
-from mrdnode.gadgets.peaks import Table
+from mrdnode.gadgets.spectroscopy.messages import Table
 from mrdnode.node import reconstruct
 from support import phantoms
 from support.commands import mrdnode

@@ -80,7 +80,7 @@ def send(
     ] = None,
 ) -> None:
     """Send a raw file to any MRD server and save its images."""
-    from mrdnode.formats.sockets import tls_context
+    from mrdnode.formats.mrd.sockets import tls_context
     from mrdnode.formats.sources import open_source
     from mrdnode.node import jobs
     from mrdnode.node.terminal import progress

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from mrdnode.formats.sockets import Address
+    from mrdnode.formats.mrd.sockets import Address
 
 
 def _checked_rules(texts: list[str] | None) -> list[str] | None:
@@ -65,7 +65,7 @@ def parsed_settings(entries: list[str] | None) -> dict[str, Any]:
 
 
 def parsed_address(text: str, flag: str = "--to") -> "Address":
-    from mrdnode.formats.sockets import Address
+    from mrdnode.formats.mrd.sockets import Address
 
     try:
         return Address.parse(text)

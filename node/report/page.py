@@ -15,11 +15,11 @@ import numpy as np
 
 from mrdnode.core import Image, Scan
 from mrdnode.core.standard import Array, ImageType, elapsed_ms
-from mrdnode.formats.pictures import magnitudes
-from mrdnode.formats.series import COUNTERS, in_playing_order
+from mrdnode.formats.images.pictures import magnitudes
+from mrdnode.formats.images.series import COUNTERS, in_playing_order
+from mrdnode.formats.images.spectra import by_volume, is_spectra, ppm_axis
+from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.sources import Source
-from mrdnode.formats.spectra import by_volume, is_spectra, ppm_axis
-from mrdnode.formats.spool import Spool
 from mrdnode.node.report.raw import RawPlots
 from mrdnode.node.summary import Summary
 

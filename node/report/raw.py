@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mrdnode.core import Acquisitions, Flag, Message, Scan, Waveform
 from mrdnode.core.standard import TICK_MS, Array, WaveformId
 from mrdnode.core.vendors import kinds_of, vendor_of
-from mrdnode.gadgets.physiology import Recording
+from mrdnode.gadgets.common.physiology import Recording
 from mrdnode.node.noise import NoiseTap
 
 _MOST_TRAJECTORIES, _MOST_POINTS, _SHOWN_S = 200, 20_000, 20

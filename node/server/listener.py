@@ -14,8 +14,8 @@ from typing import Any, Self
 
 from mrdnode.core import MrdnodeError, Text
 from mrdnode.core.errors import describe
-from mrdnode.formats import wire
-from mrdnode.formats.sockets import Duplex
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.sockets import Duplex
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.server.health import Tally, health_handler
 from mrdnode.node.server.pool import Pool

@@ -11,10 +11,10 @@ import numpy as np
 from mrdnode.core import Acquisitions
 from mrdnode.core.messages import MetaValue
 from mrdnode.core.standard import ismrmrd
-from mrdnode.formats.header import write_header
+from mrdnode.formats.mrd.header import write_header
+from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sinks import open_sink
 from mrdnode.formats.sources import open_source
-from mrdnode.formats.wire import HeaderXml
 from mrdnode.node.noise import in_coil_order
 
 _MOST_SCANS = 2000

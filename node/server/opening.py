@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from mrdnode.core import DataError, Message
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 from mrdnode.node import compatibility
 from mrdnode.node.server.noise_store import NoiseStore
 

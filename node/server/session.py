@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 from mrdnode.core import Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
-from mrdnode.formats import wire
-from mrdnode.formats.header import read_header
-from mrdnode.formats.sockets import Duplex
+from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.header import read_header
+from mrdnode.formats.mrd.sockets import Duplex
 from mrdnode.node.server.link import Done, EndOfInput, Job, Pulse
 from mrdnode.node.server.noise_store import NoiseStore
 from mrdnode.node.server.opening import check_size, read_opening

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mrdnode.core import MrdnodeError
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 from mrdnode.node.server.settings import NodeSettings
 
 _RECORDINGS = "mrdnode-????????-??????-*.stream"

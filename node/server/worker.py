@@ -20,7 +20,7 @@ from mrdnode.core.errors import describe
 from mrdnode.core.farming import Share, in_turn
 from mrdnode.core.runner import THREAD_NAME, Monitor
 from mrdnode.core.scan import Known
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 from mrdnode.formats.sources import stream_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
@@ -31,8 +31,8 @@ from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
 from mrdnode.node.server.noise_store import NoiseStore
 from mrdnode.node.server.opening import answer
 from mrdnode.node.server.settings import NodeSettings
-from mrdnode.toolbox.gridding import Gridder
 from mrdnode.toolbox.threads import share_cores
+from mrdnode.toolbox.trajectories.gridding import Gridder
 
 _PULSE_S, _POLL_S = 0.1, 0.003
 

@@ -12,8 +12,10 @@ from support.scans import RawScan, cartesian_lines, pixels, trajectory_scan
 
 SHAPE = (24, 32)
 SPOKES = phantoms.spokes(np.arange(40) * np.pi / 40, 64)
-_, TWO_SERIES, JOINED = re.findall(r"```yaml\n(.*?)```", (Path(__file__).parents[2] / "docs/chains.md").read_text(), re.S)
-PLUG_INS = '''
+_, TWO_SERIES, JOINED = re.findall(
+    r"```yaml\n(.*?)```", (Path(__file__).parents[2] / "docs/chains.md").read_text(), re.S
+)
+PLUG_INS = """
 from collections.abc import Iterator
 from mrdnode.core import Frame, Gadget, Image, Scan, State
 
@@ -33,7 +35,7 @@ class Count(Gadget):
     def process(self, frames: Iterator[Frame], images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         count = len(list(frames))
         return (image.edited(image.data * count) for image in images)
-'''
+"""
 
 
 @pytest.fixture

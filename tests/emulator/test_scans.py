@@ -13,7 +13,7 @@ from mrdnode.core import Acquisitions, Flag, Image
 from mrdnode.emulator.coils import biot_savart
 from mrdnode.emulator.protocol import load_protocol
 from mrdnode.emulator.scan import EmulatedScan
-from mrdnode.formats.header import write_header
+from mrdnode.formats.mrd.header import write_header
 from support.commands import mrdnode
 from support.phantoms import correlation, error
 from support.scans import ismrmrd, read_images

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image as Picture
 from scipy.spatial.transform import Rotation
 
-from mrdnode.formats.volumes import read_volume
+from mrdnode.formats.images.volumes import read_volume
 from support.commands import mrdnode, refusal
 from support.scans import RawScan, xsd
 

@@ -4,9 +4,9 @@ import pytest
 from PIL import Image as Picture
 
 from mrdnode.core import Acquisitions, MrdnodeError, Waveform
+from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sinks import open_sink
 from mrdnode.formats.sources import open_source
-from mrdnode.formats.wire import HeaderXml
 from support import phantoms
 from support.commands import mrdnode
 from support.scans import cartesian_scan, ismrmrd

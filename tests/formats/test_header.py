@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrdnode.core import DataError
-from mrdnode.formats.header import read_header, write_header
+from mrdnode.formats.mrd.header import read_header, write_header
 from support.scans import RawScan, xsd
 
 SCHEMA = "/usr/share/ismrmrd/schema/ismrmrd.xsd"

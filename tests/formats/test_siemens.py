@@ -9,8 +9,8 @@ from ismrmrd import xsd
 
 from mrdnode.core import Flag
 from mrdnode.core.standard import bits
-from mrdnode.formats.siemens_protocol import Protocol, placement
 from mrdnode.formats.sources import open_source
+from mrdnode.formats.vendors.siemens_protocol import Protocol, placement
 from support.commands import mrdnode
 
 twixtools = pytest.importorskip("twixtools")

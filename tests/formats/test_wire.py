@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from mrdnode.core import Acquisitions, DataError, Image, Text, Waveform
 from mrdnode.core.standard import IMAGE_HEADER, PIXEL_TYPES
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 from support.phantoms import complex_noise
 from support.scans import RawScan, ismrmrd
 

@@ -10,7 +10,7 @@ import distributed
 import numpy as np
 import pytest
 
-from mrdnode.formats.sockets import Address
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.node import reconstruct
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings

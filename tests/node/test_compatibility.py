@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import pytest
 
-from mrdnode.formats import wire
+from mrdnode.formats.mrd import wire
 from mrdnode.node import compatibility, reconstruct
 from support import phantoms
 from support.commands import mrdnode, refusal

@@ -18,7 +18,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mrdnode.formats.sockets import Address
+from mrdnode.formats.mrd.sockets import Address
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings, load_settings
 from support import phantoms

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrdnode.toolbox import metrics
+from mrdnode.toolbox.images import metrics
 from support import phantoms
 from support.scans import RawScan
 

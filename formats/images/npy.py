@@ -1,0 +1,25 @@
+"""The main series as a NumPy array. A text after it, which NumPy ignores, names the axes and the chain."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mrdnode.core.messages import Text
+from mrdnode.formats.images.export import MainSeriesWriter, Receipt, counted
+from mrdnode.formats.images.series import as_array
+
+
+class NpyWriter(MainSeriesWriter):
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+
+    def finish(self) -> Receipt:
+        array = as_array(self._series())
+        with self._path.open("wb") as file:
+            np.save(file, array.data)
+            file.write(f"\n# axes: {', '.join(array.axes)}\n{self._provenance}\n".encode())
+        if gaps := array.data.size // self._images[0].data.size - len(self._images):
+            filler = "NaN" if array.data.dtype.kind in "fc" else "0"
+            self._remark(Text(f"the series lacks {counted(gaps, 'image')}, where the array holds {filler}", "warning"))
+        return self._receipt(len(self._images))

@@ -1,0 +1,1 @@
+"""ISMRMRD: HDF5 files, the message stream and the XML header."""

@@ -1,0 +1,1 @@
+"""What gadgets of several families share. It holds no gadget."""

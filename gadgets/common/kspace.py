@@ -1,0 +1,64 @@
+"""From a Cartesian k-space to coil images on the recon space."""
+
+import math
+
+import numpy as np
+
+from mrdnode.core import KSpace, Scan, Space
+from mrdnode.core.standard import Array
+from mrdnode.toolbox.arrays import centred_range, resize_centred
+from mrdnode.toolbox.cartesian.partial_fourier import reaches
+from mrdnode.toolbox.fourier import to_image, to_kspace
+
+_RIM = 0.9  # of the radius of k-space
+
+
+def samples_of(kspace: KSpace) -> Array:
+    sampled = np.zeros(kspace.data.shape[1:], bool)
+    sampled[kspace.lines, kspace.columns] = True
+    return sampled
+
+
+def acceleration_of(lines: Array) -> float:
+    """How many lines there should be for each that is there, within the outline of the sampled region."""
+    inside = np.zeros_like(lines)
+    for axis in (0, 1):
+        inside |= np.maximum.accumulate(lines, axis) & np.flip(np.maximum.accumulate(np.flip(lines, axis), axis), axis)
+    if len(lines) > 1:  # An elliptical shutter leaves a ragged rim, even after GRAPPA.
+        z, y = (2 * centred_range(size) / size for size in lines.shape)
+        if not (inside & ~lines)[np.hypot(z[:, None], y) < _RIM].any() and inside.sum() < 1.1 * lines.sum():
+            return 1.0
+    return float(inside.sum() / lines.sum())
+
+
+def extent_of(kspace: KSpace, recon: Space) -> list[int]:
+    """The matrix to transform: the recon voxel sets its extent, and the encoded field of view its spacing."""
+    return [max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)]
+
+
+def coil_images_of(kspace: KSpace, scan: Scan) -> Array:
+    """On the recon space, with each pixel where the direction vectors say."""
+    sampling = scan.sampling(kspace.encoding_number)
+    recon = sampling.encoding.recon
+    shape = extent_of(kspace, recon)
+    # The other sign in the exponent mirrors the image through its centre, and keeps its phase.
+    images = (to_kspace if sampling.mirrored else to_image)(resize_centred(kspace.data, shape), (1, 2, 3))
+    images *= math.sqrt(math.prod(shape) / kspace.data[0].size)
+    return resize_centred(images, recon.shape)
+
+
+def warn_of_gaps(kspace: KSpace, scan: Scan) -> None:
+    acceleration = acceleration_of(kspace.lines)
+    if acceleration > 1.2:
+        unforeseen = not scan.sampling(kspace.encoding_number).acceleration_sign
+        scan.warn(
+            f"only 1 in {acceleration:.2g} lines was acquired and no step fills the rest, so the image shows aliasing"
+            + "; the header declares no acceleration, but -c grappa may unfold it" * unforeseen,
+            topic="undersampled",
+        )
+    elif acceleration > 1:
+        scan.warn("some lines inside k-space are missing, which may show as ghosts", topic="gaps")
+    elif any(min(reach) < 0 or min(reach) < 0.05 * max(reach) - 1 for reach in reaches(kspace.lines[..., None])):
+        scan.warn(
+            "the lines stop at or before the centre of k-space, so the image is incomplete; was the scan cut short?"
+        )

@@ -1,0 +1,1 @@
+"""Cardiac and respiratory gating."""

@@ -1,0 +1,1 @@
+"""The generalized harmonic model of motion (US 6,088,611)."""

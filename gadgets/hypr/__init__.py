@@ -1,0 +1,1 @@
+"""Highly constrained backprojection (US 7,865,227)."""

@@ -1,0 +1,1 @@
+"""Maps of T1, T2, diffusion and velocity."""

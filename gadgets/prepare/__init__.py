@@ -1,0 +1,1 @@
+"""From raw acquisitions to the frames of each image."""

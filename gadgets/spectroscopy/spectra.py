@@ -1,0 +1,49 @@
+"""Spectra as images."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from pydantic import Field
+
+from mrdnode.core import Gadget, Image, Scan
+from mrdnode.gadgets.common import roles
+from mrdnode.gadgets.spectroscopy.messages import Resonances
+from mrdnode.toolbox.spectroscopy import lineshapes
+
+_MOST_VALUES, _MOST_POINTS = 2**22, 2**15
+
+
+class Spectra(Gadget):
+    """Apodise, zero-fill and transform along time, to complex images (series 400) whose channels are spectral points.
+
+    Points run up from meta `FirstPpm` in steps of `PpmStep`. A large volume comes as several images, each a stretch of
+    the spectrum, which `contrast` counts.
+    """
+
+    broadening_hz: float = Field(2, ge=0, description="Exponential apodisation: the width that it adds to each line.")
+    zero_filling: int = Field(2, ge=1, le=16, description="At least so many points per echo time.")
+
+    def process(self, messages: Iterator[Resonances], scan: Scan) -> Iterator[Image]:
+        for found in messages:
+            times_s, mhz = found.times_s, found.larmor_mhz
+            span = max(np.ptp(times_s) * found.width_hz + 1, len(times_s))
+            points = min(2 ** math.ceil(math.log2(self.zero_filling * span) - 1e-6), _MOST_POINTS)
+            frequencies_hz = (np.arange(points) - points // 2) * found.width_hz / points
+            step = min(points, 2 ** int(math.log2(max(_MOST_VALUES // found.data[0].size, 1))), 2**12)
+            window = np.exp(-np.pi * self.broadening_hz * (times_s - times_s[0]))
+            for number, part_hz in enumerate(frequencies_hz.reshape(-1, step)):
+                # Against the true times, so that a late first echo leaves no first-order phase.
+                matrix = lineshapes.lines(times_s, part_hz).conj().T * window
+                yield found.image(
+                    lineshapes.applied(matrix, found.data),
+                    roles.SPECTRA,
+                    number,
+                    SeriesDescription="spectra",
+                    FirstPpm=float(found.table.carrier_ppm + part_hz[0] / mhz),
+                    PpmStep=found.width_hz / points / mhz,
+                    CarrierPpm=found.table.carrier_ppm,
+                    LarmorMHz=mhz,
+                    Nucleus=found.table.nucleus,
+                    FirstTime_s=float(times_s[0]),
+                )

@@ -1,0 +1,1 @@
+"""Radial, spiral and other trajectories: gridding, gradient delays and CG-SENSE."""

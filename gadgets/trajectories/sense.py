@@ -1,0 +1,60 @@
+"""Iterative SENSE."""
+
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from mrdnode.core import Frame, Gadget, Image, Scan
+from mrdnode.core.standard import Array
+from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
+from mrdnode.gadgets.common.views import views_of, whole_views
+from mrdnode.toolbox.coils import sensitivities
+from mrdnode.toolbox.coils.calibration import LEAST_RADIUS_CYCLES, centre_images, noise_variance, nyquist_radius
+from mrdnode.toolbox.trajectories import sense
+
+_MAPS: dict[str, Callable[[Array], Array]] = {
+    "ratio": sensitivities.unit_length,
+    "walsh": sensitivities.walsh,
+    "espirit": sensitivities.espirit,
+}
+
+
+class CgSense(Gadget):
+    """Reconstruct each frame by conjugate gradients, with coil maps from its own centre of k-space."""
+
+    needs = (CYCLES_PER_PIXEL,)
+
+    iterations: int = Field(15, ge=1, le=500, description="More give sharper and noisier images.")
+    maps: Literal["ratio", "walsh", "espirit"] = Field(
+        "ratio", description="`ratio` divides each low-resolution coil image by their root sum of squares."
+    )
+    damping: float = Field(1, ge=0, description="Scales the regularisation, which follows from the measured noise.")
+    complex: bool = Field(False, description="Emit complex images. Their phase is against the strongest virtual coil.")
+
+    def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[Image]:
+        solver, radius = None, 0.0
+        modes: dict[tuple[int, int], Array] = {}
+        for frame in frames:
+            recon, views = scan.encoding(frame.encoding_number).recon, views_of(whole_views(frame, scan), scan)
+            size = max(recon.shape)
+            if solver is None or not solver.gridder.fits(views.trajectory, recon.shape):
+                solver, radius = sense.CgSense(views.trajectory, recon.shape), nyquist_radius(views.trajectory, size)
+            if views.data.shape[1] == 1:
+                scan.warn("with one coil, CG-SENSE cannot remove aliasing; this is a plain least-squares image")
+            elif radius * size < LEAST_RADIUS_CYCLES:
+                scan.warn("too few readouts cross the centre of k-space to give good coil maps; expect aliasing")
+            low = centre_images(views, recon.shape, 1.2 * max(radius, LEAST_RADIUS_CYCLES / size))
+            maps = _MAPS[self.maps](low)
+            image = solver(
+                views.data,
+                maps,
+                sensitivities.combine(low, maps),
+                self.iterations,
+                self.damping * noise_variance(views),
+            )
+            if self.complex:
+                mode = modes.setdefault((int(frame.idx["slice"][0]), len(maps)), sensitivities.strongest_mode(low))
+                image = sensitivities.combine(maps * image, sensitivities.referenced(maps, mode))
+            yield Image.from_readouts(image if self.complex else np.abs(image), frame.headers, recon)

@@ -1,0 +1,1 @@
+"""Cartesian scans: GRAPPA, partial Fourier, EPI and averages."""

@@ -1,0 +1,231 @@
+"""GRAPPA on a lattice of Cartesian lines, in 2D and 3D. k-space is `[coil, z, y, x]`, and masks of lines `[z, y]`."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
+from mrdnode.toolbox.coils.sensitivities import combine, walsh
+from mrdnode.toolbox.fourier import to_image
+from mrdnode.toolbox.threads import for_each
+
+_MOST_FACTORS = (4, 8)
+_EQUATIONS_PER_UNKNOWN = 16
+_COARSE_PX = 48
+_VALUES_AT_ONCE = 2**19
+_MOST_OFFSET = 32
+_EDGE_RIDGE = 3e-3
+_CHECKED_SAMPLES = 24
+_LEAST_PEAK_POWER = 300  # over the median sample's, for noise to add little to the misfit
+
+
+class Lattice(NamedTuple):
+    """Every `along_z`-th partition has every `along_y`-th line, `shift` further on than the one before."""
+
+    along_z: int
+    along_y: int
+    shift: int
+
+    @property
+    def factor(self) -> int:
+        return self.along_z * self.along_y
+
+    def classes(self, z: Array, y: Array) -> Array:
+        """Lines of one class differ by steps of the lattice; the class of the origin is 0."""
+        return np.asarray(z % self.along_z * self.along_y + (y - z // self.along_z * self.shift) % self.along_y)
+
+
+def outline(lines: Array) -> Array:
+    """The region of k-space that the scan covers, without what partial Fourier or an elliptical shutter leaves out."""
+    inside = np.ones_like(lines)
+    for axis in (0, 1):
+        spread = scipy.ndimage.maximum_filter1d(lines, 2 * _MOST_FACTORS[1 - axis] - 1, 1 - axis, mode="constant")
+        inside &= np.maximum.accumulate(spread, axis) & np.flip(
+            np.maximum.accumulate(np.flip(spread, axis), axis), axis
+        )
+    return inside
+
+
+def find_lattice(lines: Array) -> tuple[Lattice, tuple[int, int]] | None:
+    """The densest lattice that was acquired, and a line on it."""
+    (z, y), flat = np.nonzero(outline(lines)), len(lines) == 1
+    factors = product(range(1, 2 if flat else _MOST_FACTORS[0] + 1), range(1, _MOST_FACTORS[1] + 1))
+    lattices = [Lattice(*pair, shift) for pair in factors for shift in range(1 if flat else pair[1])]
+    for lattice in sorted(lattices, key=lambda each: each.factor):
+        classes = lattice.classes(z, y)
+        coverage = np.bincount(classes, lines[z, y]) / np.maximum(np.bincount(classes), 1)
+        if coverage.max() >= (0.95 if flat else 0.8):
+            member = np.argmax(classes == coverage.argmax())
+            return lattice, (int(z[member]), int(y[member]))
+    return None
+
+
+class TooFewLines(Exception):
+    """The reference lines hold no whole neighbourhood."""
+
+
+class _Kernel:
+    """The normal equations of one class of lines, from which the weights for any subset of the sources follow."""
+
+    def __init__(self, offsets: Array, taps: Array, sources: Array, known: Array, ridge: float) -> None:
+        self.offsets, self.taps = offsets, taps  # [source, (z, y)] and [tap], from the target
+        sources = sources.astype(complex)
+        self._gram, self._right_side = sources.conj().T @ sources, sources.conj().T @ known
+        self._ridge, self._level = ridge, np.trace(self._gram).real / len(self._gram) + 1e-30
+        self._known: dict[bytes, Array] = {}
+
+    def weights(self, lines: Array, taps: Array) -> Array:
+        """`[coil × source × tap, coil]` for the sources and taps that these masks choose."""
+        chosen = np.tile(np.outer(lines, taps).ravel(), self._right_side.shape[1])
+        if (key := chosen.tobytes()) not in self._known:
+            # Sources on one side only extrapolate, which amplifies noise.
+            ridge = (self._ridge if chosen.all() else max(self._ridge, _EDGE_RIDGE)) * self._level
+            gram = self._gram[np.ix_(chosen, chosen)] + ridge * np.eye(chosen.sum())
+            self._known[key] = np.linalg.solve(gram, self._right_side[chosen]).astype(np.complex64)
+        return self._known[key]
+
+
+class Grappa:
+    """Weights from the `lines` of `reference`, with `width` source lines along y and `samples` along x."""
+
+    def __init__(
+        self, reference: Array, lines: Array, lattice: Lattice, width: int, samples: int, ridge: float
+    ) -> None:
+        self.lattice, self._taps = lattice, centred_range(samples)
+        self.reference, self.lines = reference, lines
+        reference = reference / (np.abs(reference).max() or 1)
+        self._kernels = {
+            number: self._fitted(reference, lines, number, width, ridge) for number in range(1, lattice.factor)
+        }
+
+    def _fitted(self, reference: Array, lines: Array, number: int, width: int, ridge: float) -> _Kernel:
+        lattice, (coils, depth, height, columns) = self.lattice, reference.shape
+        z, y = np.mgrid[-_MOST_FACTORS[0] : _MOST_FACTORS[0] + 1, -_MOST_OFFSET : _MOST_OFFSET + 1]
+        own_z, own_y = divmod(number, lattice.along_y)
+        on_lattice = (lattice.classes(z + own_z, y + own_y) == 0) & (np.abs(z) <= (lattice.along_z if depth > 1 else 0))
+        for reach in range(width if depth == 1 else 2, 1, -1):
+            offsets = np.column_stack([z[near := on_lattice & (np.abs(y) <= reach * lattice.along_y / 2)], y[near]])
+            padded = np.pad(lines, ((z.max(),) * 2, (y.max(),) * 2))
+            shifted = [np.roll(padded, -offset, (0, 1))[z.max() :, y.max() :][:depth, :height] for offset in offsets]
+            targets = np.argwhere(lines & np.all(shifted, axis=0))
+            unknowns = coils * len(offsets) * len(self._taps)
+            if len(targets) * columns >= (3 if reach > 2 else 1) * unknowns:
+                break
+        else:
+            raise TooFewLines
+        # Noise in weak equations would shrink the weights and leave aliasing, so only the strongest are used.
+        inner = np.arange(len(self._taps) // 2, columns - len(self._taps) // 2)
+        power = scipy.ndimage.uniform_filter(np.sum(np.abs(reference) ** 2, axis=0), (3, lattice.along_y | 1, 3))
+        strongest = np.argsort(-power[*targets.T][:, inner], axis=None)[: _EQUATIONS_PER_UNKNOWN * unknowns]
+        (z, y), x = targets[strongest // len(inner)].T, inner[strongest % len(inner)]
+        around = (
+            (z[:, None] + offsets[:, 0])[..., None],
+            (y[:, None] + offsets[:, 1])[..., None],
+            x[:, None, None] + self._taps,
+        )
+        sources, known = reference[:, *around].swapaxes(0, 1).reshape(len(x), -1), reference[:, z, y, x].T
+        return _Kernel(offsets, self._taps, sources, known, ridge)
+
+    def __call__(self, kspace: Array, lines: Array, columns: slice, origin: tuple[int, int]) -> tuple[Array, Array]:
+        """k-space with the missing lines filled in, and the lines that it then has. `origin` lies on the lattice.
+
+        At the edges, weights for the sources that exist are used: zeros in place of the others would be amplified.
+        """
+        z, y = np.meshgrid(*map(np.arange, lines.shape), indexing="ij")
+        classes = self.lattice.classes(z - origin[0], y - origin[1])
+        near = (2 * self.lattice.along_z - 1, 2 * self.lattice.along_y - 1)
+        missing = scipy.ndimage.maximum_filter(outline(lines), near, mode="constant") & ~lines
+        filled, done, padded = kspace.copy(), lines.copy(), np.pad(lines, _MOST_OFFSET)
+        x, edge = np.arange(kspace.shape[3])[columns], len(self._taps) // 2
+        runs = [
+            (x[:edge], self._taps >= 0),
+            (x[edge : len(x) - edge], np.ones(len(self._taps), bool)),
+            (x[len(x) - edge :], self._taps <= 0),
+        ]
+
+        def fill(work: tuple[_Kernel, Array, Array]) -> None:
+            kernel, present, targets = work
+            for run, taps in runs if edge else runs[1:2]:
+                values = _sources(kspace, targets, kernel.offsets[present], kernel.taps[taps], run) @ kernel.weights(
+                    present, taps
+                )
+                filled[:, targets[:, :1], targets[:, 1:], run] = values.T.reshape(len(kspace), len(targets), -1)
+            done[*targets.T] = True
+
+        work = []
+        for number, kernel in self._kernels.items():
+            targets = np.argwhere(missing & (classes == number))
+            patterns, which = np.unique(
+                padded[*(targets[:, None] + kernel.offsets + _MOST_OFFSET).T].T, axis=0, return_inverse=True
+            )
+            step = max(_VALUES_AT_ONCE // (kspace[:, 0, 0].size * len(kernel.offsets) * len(kernel.taps)), 1)
+            for pattern in np.flatnonzero(patterns.any(axis=1)):
+                alike = targets[which.ravel() == pattern]
+                work += [
+                    (kernel, patterns[pattern], alike[start : start + step]) for start in range(0, len(alike), step)
+                ]
+        for_each(fill, work)
+        return filled, done
+
+    def misfit(self, filled: Array, acquired: Array, origin: tuple[int, int]) -> float:
+        """The relative error with which the weights give the acquired lines back from synthesised ones.
+
+        It is taken at the centre of k-space, where noise matters least, and is large if the reference lines saw other
+        coils or another geometry than the image. Of a slice with nothing but noise it is zero.
+        """
+        powers = np.sum(np.abs(filled[:, acquired]) ** 2, axis=0)
+        if powers.max() < _LEAST_PEAK_POWER * np.median(powers):
+            return 0.0
+        shape = [min(size, _CHECKED_SAMPLES) for size in filled.shape[1:]]
+        start = [size // 2 - kept // 2 for size, kept in zip(acquired.shape, shape, strict=False)]
+        filled, acquired = resize_centred(filled, shape), resize_centred(acquired, shape[:2])
+        step = (0, 1) if self.lattice.along_y > 1 else (1, 0)
+        beside = (origin[0] + step[0] - start[0], origin[1] + step[1] - start[1])
+        z, y = np.indices(acquired.shape)
+        sources = self.lattice.classes(z - beside[0], y - beside[1]) == 0
+        again, done = self(filled * sources[..., None], sources, slice(None), beside)
+        checked = acquired & done & ~sources
+        return float(np.linalg.norm((again - filled)[:, checked]) / (np.linalg.norm(filled[:, checked]) or 1))
+
+    def noise_gain(self, maps: Array) -> Array:
+        """In an image combined by `maps`: the variance from filled k-space over that from acquired k-space."""
+        places = [centred_range(size) / size for size in maps.shape[1:]]
+        unmixing = maps.conj().astype(np.complex64)
+        for kernel in self._kernels.values():
+            offsets = kernel.offsets
+            weights = kernel.weights(np.ones(len(offsets), bool), np.ones(len(self._taps), bool))
+            by_source = weights.reshape(len(maps), len(offsets), len(self._taps), len(maps))
+            for (source, offset), (tap, along_x) in product(enumerate(offsets), enumerate(self._taps)):
+                turns = offset[0] * places[0][:, None, None] + offset[1] * places[1][:, None] + along_x * places[2]
+                unmixing += np.tensordot(by_source[:, source, tap], maps.conj(), 1) * np.exp(-2j * np.pi * turns)
+        return np.asarray(np.sum(np.abs(unmixing) ** 2, axis=0) / self.lattice.factor)
+
+
+def _sources(kspace: Array, targets: Array, offsets: Array, taps: Array, columns: Array) -> Array:
+    """`[target × column, coil × source × tap]`"""
+    z, y = np.moveaxis(targets[:, None] + offsets, 2, 0)
+    return np.asarray(kspace[:, z, y][..., columns[:, None] + taps].transpose(1, 3, 0, 2, 4)).reshape(
+        len(targets) * len(columns), -1
+    )
+
+
+def coarse_maps(reference: Array, lines: Array, noise_variance: float) -> Array:
+    """From the unbroken run of lines through the centre. Where there is only noise they are flat: maps fitted to it
+    would pick it up and overstate it."""
+    window: Array = np.ones(1, np.float32)
+    centre = tuple(size // 2 for size in lines.shape)
+    for run in (lines[:, centre[1]], lines[centre[0]], np.ones(reference.shape[3], bool)):
+        offsets = np.abs(centred_range(len(run)))
+        reach = min(offsets[~run].min(initial=len(run)), _COARSE_PX // 3) + 1
+        window = np.multiply.outer(window, np.cos(np.pi / 2 * np.minimum(offsets / reach, 1), dtype=np.float32) ** 2)
+    coarse: Sequence[int] = [
+        min(size, 2 * _COARSE_PX if len(lines) == 1 else _COARSE_PX) for size in reference.shape[1:]
+    ]
+    images = to_image(resize_centred(reference * window[0], coarse), (1, 2, 3))
+    noise, coils = noise_variance * np.sum(window**2) / np.prod(coarse), len(images)
+    maps = walsh(images, 3)
+    empty = np.sum(np.abs(images) ** 2, axis=0) < noise * (coils + 4 * coils**0.5 + 2)
+    return np.where(empty, np.complex64(coils**-0.5), maps * np.exp(1j * np.angle(combine(images, maps))))

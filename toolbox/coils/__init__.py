@@ -1,0 +1,1 @@
+"""Receiver channels: noise, compression and sensitivity maps."""

@@ -1,0 +1,67 @@
+"""What an undersampled non-Cartesian frame tells of its own coils and noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.spatial
+
+from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.coils.channels import covariance
+from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
+from mrdnode.toolbox.trajectories.gridding import Gridder
+from mrdnode.toolbox.trajectories.views import Views
+
+LEAST_RADIUS_CYCLES = 2.5  # per field of view; less gives no more than one value per coil
+
+_PROBED_CYCLES = 48
+_NOISE_TAPS, _NOISE_VIEWS = 4, 128
+
+
+def nyquist_radius(trajectory: Array, size: int) -> float:
+    """In cycles per pixel: how far out nine points in ten lie within half a Nyquist step of a readout."""
+    dimensions, cycles = trajectory.shape[2], trajectory * size
+    limit = min(_PROBED_CYCLES, size // 2)
+    starts, ends = cycles[:, :-1], cycles[:, 1:]
+    near = np.sum(starts**2, axis=2) < (limit + 1) ** 2
+    starts, ends = starts[near], ends[near]
+    if not len(starts):
+        return 0.0
+    parts = int(np.clip(np.ceil(4 * np.linalg.norm(ends - starts, axis=1).max()), 1, 8))
+    tree = scipy.spatial.KDTree(
+        np.concatenate([starts + (ends - starts) * part / parts for part in range(parts)]),
+        compact_nodes=False,
+        balanced_tree=False,
+    )
+    probes = np.random.default_rng(0).normal(size=(200, dimensions))
+    probes /= np.linalg.norm(probes, axis=1, keepdims=True)
+    for radius in np.arange(0.5, limit, 0.5):
+        if np.isinf(tree.query(radius * probes, distance_upper_bound=0.5)[0]).mean() > 0.1:
+            return float(radius - 0.5) / size
+    return limit / size
+
+
+def centre_images(views: Views, shape: Sequence[int], radius: float, coarse: Sequence[int] | None = None) -> Array:
+    """Coil images of the centre of k-space, tapered to zero at 1.5 times `radius`; on a `coarse` matrix if given."""
+    gridder = Gridder(views.trajectory, shape)
+    distances = np.linalg.norm(views.trajectory, axis=2) / (1.5 * radius)
+    gridder.weights = gridder.weights * np.cos(np.pi / 2 * np.minimum(distances, 1)) ** 2
+    if coarse is None:
+        return gridder(views.data)
+    dimensions = views.trajectory.shape[2]
+    k = views.trajectory * (np.array(shape) / coarse)[::-1][:dimensions]
+    inside = (distances < 1) & (np.abs(k).max(axis=2) < 0.5)
+    samples = (views.data.swapaxes(0, 1)[:, inside] * gridder.weights[inside])[None]
+    return KaiserBesselPlan(k[inside][None], coarse[-dimensions:]).adjoint(samples).reshape(-1, *coarse)
+
+
+def noise_variance(views: Views) -> float:
+    """Of a complex sample: the power in the mixtures of coils and neighbouring samples that hold the least."""
+    step = max(len(views.data) // _NOISE_VIEWS, 1)
+    trajectory, data = views.trajectory[::step], views.data[::step]
+    profiles = np.abs(np.fft.fft(data[:, 0])).mean(axis=0)
+    if profiles[len(profiles) // 2] < 1e-3 * profiles[: len(profiles) // 5 + 1].min():
+        trajectory, data = trajectory[:, ::2], data[..., ::2]  # Interpolated samples have no noise of their own.
+    runs = np.lib.stride_tricks.sliding_window_view(data, min(_NOISE_TAPS, data.shape[2]), axis=2).swapaxes(1, 2)
+    radii = np.linalg.norm(trajectory[:, : runs.shape[1]], axis=2)
+    outer = runs[radii >= np.median(radii)]
+    return max(float(np.percentile(np.linalg.eigvalsh(covariance(outer.reshape(len(outer), -1).T[None])), 20)), 0.0)

@@ -1,0 +1,92 @@
+"""Smooth coil sensitivities `[coil, z, y, x]`, of unit length at each pixel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
+from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
+from mrdnode.toolbox.fourier import to_image, to_kspace
+from mrdnode.toolbox.threads import in_parallel
+
+_POWER_ITERATIONS = 3
+_ESPIRIT_CUTOFF = 0.02
+_COARSE_PX = 48
+
+
+def combine(coil_images: Array, maps: Array) -> Array:
+    """The complex image that best explains the coil images."""
+    return np.asarray(np.einsum("c...,c...->...", maps.conj(), coil_images))
+
+
+def unit_length(maps: Array) -> Array:
+    return divided(maps, root_sum_of_squares(maps))
+
+
+def strongest_mode(coil_images: Array) -> Array:
+    """The mixture of coils `[coil]` that holds most of the signal, with its largest weight real."""
+    columns = coil_images.reshape(len(coil_images), -1)
+    columns = columns / (np.abs(columns).max() or 1)
+    mode = np.linalg.eigh(columns @ columns.conj().T)[1][:, -1]
+    return np.asarray(mode * np.exp(-1j * np.angle(mode[np.abs(mode).argmax()])), np.complex64)
+
+
+def referenced(maps: Array, mode: Array) -> Array:
+    """With the phase of one virtual coil taken out, so that the object keeps its own."""
+    virtual = np.tensordot(mode.conj(), maps, 1)
+    return np.asarray(maps * np.exp(-1j * np.angle(virtual)), np.complex64)
+
+
+def walsh(coil_images: Array, width_px: int = 7, *further: Array) -> Array:
+    """The leading eigenvector of the coils' covariance around each pixel, by Inati's power iteration.
+
+    `further` images through the same coils, such as those of other resonances, add to the covariance.
+    """
+    sets = np.stack([coil_images, *further])
+    sets = sets / (np.abs(sets).max() or 1)
+    sizes = [min(width_px, size) for size in sets.shape[2:]]
+    mode = strongest_mode(sets.swapaxes(0, 1))
+    # Starting from the images themselves leaves no holes where the strongest mode has none of the signal.
+    maps = referenced(unit_length(sets[0]), mode)
+    for _ in range(_POWER_ITERATIONS):
+        products = np.sum([images * combine(images, maps).conj() for images in sets], axis=0)
+        maps = unit_length(
+            np.stack(in_parallel(lambda coil: scipy.ndimage.uniform_filter(coil, sizes), list(products)))
+        )
+        maps = referenced(maps, mode)
+    return maps
+
+
+def espirit(coil_images: Array, calibration_px: int = 24, kernel_px: int = 5) -> Array:
+    """Uecker's eigenvector maps, from the subspace of small patches at the centre of k-space."""
+    shape, coils = coil_images.shape[1:], len(coil_images)
+    block = resize_centred(to_kspace(coil_images, (1, 2, 3)), [min(calibration_px, size) for size in shape])
+    kernel = [min(kernel_px if min(shape) == 1 else kernel_px - 1, max(size // 3, 1)) for size in block.shape[1:]]
+    patches = np.moveaxis(sliding_window_view(block / (np.abs(block).max() or 1), kernel, axis=(1, 2, 3)), 0, 3)
+    patches = patches.reshape(-1, coils * math.prod(kernel))
+    powers, modes = np.linalg.eigh(patches.T @ patches.conj())
+    modes = modes[:, powers >= _ESPIRIT_CUTOFF**2 * powers.max()]
+    projection = (modes @ modes.conj().T).reshape(coils, *kernel, coils, *kernel)
+    coarse = [min(size, _COARSE_PX if min(shape) == 1 else _COARSE_PX // 2) for size in shape]
+    operator = np.zeros((coils, coils, *coarse), np.complex64)
+    for tap in np.ndindex(*kernel):
+        slots = np.ix_(
+            *((np.arange(width) - at + size // 2) % size for width, at, size in zip(kernel, tap, coarse, strict=True))
+        )
+        operator[:, :, *slots] += np.moveaxis(projection[..., *tap], -1, 1)
+    vectors = np.linalg.eigh(np.moveaxis(to_image(operator, (2, 3, 4)), (0, 1), (-2, -1)))[1][..., -1]
+    maps = referenced(np.moveaxis(vectors, -1, 0), strongest_mode(coil_images))
+    return unit_length(resampled(maps, shape))
+
+
+def resampled(smooth: Array, shape: Sequence[int], fractions: Sequence[float] = (1, 1, 1)) -> Array:
+    """`smooth[..., z, y, x]` on another matrix, which covers `fractions` of its field of view; linearly."""
+    for axis, size, fraction in zip((-3, -2, -1), shape, fractions, strict=True):
+        cells = smooth.shape[axis]
+        places = centred_range(size) * fraction * cells / size + cells // 2
+        shares = np.maximum(1 - np.abs(np.clip(places, 0, cells - 1)[:, None] - np.arange(cells)), 0)
+        smooth = np.moveaxis(np.moveaxis(smooth, axis, -1) @ shares.T.astype(np.float32), -1, axis)
+    return smooth

@@ -1,0 +1,135 @@
+"""The amplitudes of a harmonic model at each line of k-space: equation 12 of US 6,088,611, regularised.
+
+Each term is damped by the noise over its own power. Both are learnt from the data, by MacKay's updates, for bands of
+lines at like distances from the centre. The power that navigators show is where that starts.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.harmonic.model import Model
+from mrdnode.toolbox.threads import for_each, in_parallel
+
+_BAND_EDGES = (0.01, 0.04, 0.1, 0.25)  # in cycles per pixel
+_LINES_PER_BAND = 24
+_UPDATES, _JOINT_UPDATES, _SHRINKAGE = 6, 6, 0.02
+_LEAST_NOISE = 1e-8
+
+
+class Line(NamedTuple):
+    """The passes over one line of k-space."""
+
+    rows: Array
+    radius: float  # from the centre, in cycles per pixel
+
+    @property
+    def band(self) -> int:
+        return int(np.searchsorted(_BAND_EDGES, self.radius))
+
+
+class Prior(NamedTuple):
+    powers: Array  # [term], as shares of a line's variance
+    freedoms: Array  # [term], from 0 to 1: how far the data, and not the damping, decide it
+    damping: Array  # [column, column]: the noise times the inverse of the amplitudes' covariance
+
+
+def _real(samples: Array) -> Array:
+    """`[pass, value]`, since a real basis fits both parts alike."""
+    return np.ascontiguousarray(samples, complex).reshape(len(samples), -1).view(float)
+
+
+def term_powers(basis: Array, samples: Array) -> Array:
+    """`[term]`: what each explains of `samples[time, ...]`, which are dense in time."""
+    basis, values = basis - basis.mean(axis=0), _real(samples)
+    weights = np.linalg.solve(basis.T @ basis + 1e-3 * len(basis) * np.eye(basis.shape[1]), basis.T @ values)
+    return np.asarray(np.sum(weights.reshape(basis.shape[1] // 2, -1) ** 2, axis=1))
+
+
+def learn(basis: Array, data: Array, lines: Sequence[Line], start: Array, joint: bool = True) -> dict[int, Prior]:
+    """By band. `basis` and `data` have a row for each readout, and `start` is the relative power of each term."""
+    bands = sorted({line.band for line in lines})
+
+    def of_band(band: int) -> Prior:
+        members = [line for line in lines if line.band == band]
+        return _learnt(basis, data, members[:: -(-len(members) // _LINES_PER_BAND)], start, joint)
+
+    return dict(zip(bands, in_parallel(of_band, bands), strict=True))
+
+
+def _learnt(basis: Array, data: Array, lines: Sequence[Line], start: Array, joint: bool) -> Prior:
+    if not len(start):
+        return Prior(start, start, np.zeros((0, 0)))
+    sums = []
+    for line in lines:
+        columns, values = (part - part.mean(axis=0) for part in (basis[line.rows], _real(data[line.rows])))
+        projected = columns.T @ values / (np.linalg.norm(values) or 1) * np.sqrt(len(values))
+        sums.append((columns.T @ columns, np.asarray(np.linalg.qr(projected.T, "r")).T))
+    grams, sides = map(np.array, zip(*sums, strict=True))
+    passes = sum(len(line.rows) for line in lines)
+    powers, noise = start / start.sum(), 0.02
+    for _ in range(_UPDATES):
+        damping = _damping(powers, noise)
+        inverses = np.linalg.inv(grams + np.diag(damping))
+        solved = inverses @ sides
+        squares = np.einsum("lij,lij->i", solved, solved)
+        freedoms = len(lines) - damping * np.einsum("lii->i", inverses)
+        misfit = passes - np.vdot(solved, sides) - squares @ damping
+        noise = max(misfit / max(passes - len(lines) - freedoms.sum(), 1), _LEAST_NOISE)
+        squares, freedoms = (np.maximum(each, 0).reshape(-1, 2).sum(axis=1) for each in (squares, freedoms))
+        powers = np.minimum(squares / (freedoms + 1e-6), 2)
+    # Terms rise and fall together, as when motion retraces its path. That is learnt by expectation-maximisation.
+    scales = _damping(powers, noise) ** -0.5
+    grams, sides, precision = grams * np.outer(scales, scales), sides * scales[:, None], np.eye(len(scales))
+    for _ in range(_JOINT_UPDATES if joint and noise > 100 * _LEAST_NOISE else 0):
+        inverses = np.linalg.inv(grams + precision)
+        solved = np.hstack(list(inverses @ sides))
+        covariance = solved @ solved.T / (noise * len(lines)) + inverses.mean(axis=0)
+        precision = np.linalg.inv((1 - _SHRINKAGE) * covariance + _SHRINKAGE * np.diag(np.diag(covariance) + 1e-4))
+    return Prior(powers, freedoms / (2 * len(lines)), precision / np.outer(scales, scales))
+
+
+def _damping(powers: Array, noise: float) -> Array:
+    return np.asarray(np.repeat(noise / (powers + 1e-30), 2).clip(None, 1e12))
+
+
+def worth_keeping(priors: Sequence[Prior], most: int, least_share: float) -> Array:
+    """The terms that the data support in some band, strongest first."""
+    shares = np.max([prior.powers * prior.freedoms * (prior.freedoms > 0.2) for prior in priors], axis=0)
+    return np.argsort(-shares, kind="stable")[: min(most, int(np.sum(shares > least_share)))]
+
+
+def amplitudes(basis: Array, data: Array, lines: Sequence[Line], priors: dict[int, Prior]) -> Array:
+    """`[1 + column, line, ...]`, with the constant first. One factorisation serves all samples and coils of a line."""
+    found = np.empty((1 + basis.shape[1], len(lines), *data.shape[1:]), np.complex64)
+
+    def fit(number: int) -> None:
+        rows, prior = lines[number].rows, priors[lines[number].band]
+        columns, values = np.column_stack([np.ones(len(rows)), basis[rows]]), _real(data[rows])
+        weights = np.linalg.solve(columns.T @ columns + np.pad(prior.damping, (1, 0)), columns.T) @ values
+        found[:, number] = weights.view(complex).reshape(len(weights), *data.shape[1:])
+
+    for_each(fit, range(len(lines)))
+    return found
+
+
+def unexplained(basis: Array, data: Array, lines: Sequence[Line], found: Array) -> float:
+    """The share of the central lines' variance that is neither fitted nor noise, which the outermost ones show."""
+    order, count = np.argsort([line.radius for line in lines]), max(min(len(lines) // 6, 16), 1)
+    sums = []
+    for number in [*order[:count], *order[-count:]]:
+        rows = lines[number].rows
+        misfit = data[rows] - found[0, number] - np.tensordot(basis[rows], found[1:, number], 1)
+        parts = (misfit, data[rows] - data[rows].mean(axis=0), data[rows])
+        sums.append([np.mean(np.abs(part) ** 2, axis=(0, 1)) for part in parts])
+    left, changing, whole = np.mean(sums[:count], axis=(0, 2))
+    noise = np.mean(sums[count:], axis=0)[0].min()
+    return float((left - 3 * noise) / (changing + 1e-3 * whole + 1e-30))
+
+
+def usual_powers(model: Model, seen: Array | None) -> Array:
+    """Navigators are blind to some motion, so no term starts far below what its order makes likely."""
+    likely = model.complexity**-3.0
+    return np.asarray(likely if seen is None or not seen.any() else seen / seen.sum() + 0.03 * likely)

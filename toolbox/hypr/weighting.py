@@ -1,0 +1,85 @@
+"""Highly constrained backprojection: a frame is its composite, weighted by what the frame's views saw.
+
+Each function gives one frame `[z, y, x]`. `guard` is the least denominator, as a fraction of its peak.
+"""
+
+import math
+
+import numpy as np
+
+from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
+from mrdnode.toolbox.hypr.composite import Composite
+from mrdnode.toolbox.hypr.projection import Projector, pixel_positions
+from mrdnode.toolbox.trajectories.gridding import Gridder
+from mrdnode.toolbox.trajectories.spokes import as_spokes
+from mrdnode.toolbox.trajectories.views import Views
+
+
+def has_profiles(trajectory: Array) -> bool:
+    """Whether the Fourier transform of each view is a projection."""
+    spokes = as_spokes(trajectory)
+    return spokes is not None and spokes.evenly_sampled
+
+
+def projector_of(frame: Views, positions: Array) -> Projector:
+    spokes = as_spokes(frame.trajectory)
+    if spokes is None:
+        raise ValueError("the views are not spokes")
+    return Projector(spokes, positions)
+
+
+def _profiles(frame: Views, composite: Composite) -> tuple[Projector, Array, Array]:
+    """The magnitudes `[view, bin, 1]` of the frame's profiles, and of the composite's through the same coils."""
+    support = composite.support
+    projector = projector_of(frame, pixel_positions(support))
+    values = (composite.magnitude[support] * composite.maps[:, support]).T / math.sqrt(support.size)
+    measured, expected = (
+        root_sum_of_squares(projector.profiles(samples), axis=2)[..., None]
+        for samples in (frame.data.swapaxes(1, 2), projector.forward(values))
+    )
+    return projector, measured, expected
+
+
+def _weighted(composite: Composite, weights: Array) -> Array:
+    frame = composite.magnitude.copy()
+    frame[composite.support] *= weights[:, 0]
+    return frame
+
+
+def original(frame: Views, composite: Composite, guard: float) -> Array:
+    """The mean over the views of the backprojected ratio of the frame's profile to the composite's."""
+    projector, measured, expected = _profiles(frame, composite)
+    ratios = divided(measured, np.maximum(expected, guard * expected.max(axis=1, keepdims=True)))
+    return _weighted(composite, projector.backproject(ratios) / len(ratios))
+
+
+def wright_huang(frame: Views, composite: Composite, guard: float) -> Array:
+    """The ratio of the two backprojections."""
+    projector, *profiles = _profiles(frame, composite)
+    measured, expected = map(projector.backproject, profiles)
+    return _weighted(composite, divided(measured, np.maximum(expected, guard * expected.max(initial=0))))
+
+
+def local(frame: Views, expected: Array, composite: Composite, guard: float, blur_px: float, keep_phase: bool) -> Array:
+    """HYPR LR: the blurred frame over the blurred composite, whose `expected` data lie on the frame's own views."""
+    gridder = _low_pass(frame, composite, blur_px)
+    found, reference = gridder(frame.data), gridder(expected)
+    level = root_sum_of_squares(reference)
+    floor = np.maximum(level, guard * level.max())
+    if not keep_phase:
+        return np.asarray(composite.magnitude * divided(root_sum_of_squares(found), floor))
+    return np.asarray(composite.magnitude * divided((found * divided(reference, level).conj()).sum(axis=0), floor))
+
+
+def unnormalised(frame: Views, composite: Composite, blur_px: float) -> Array:
+    """The composite, relative to its peak, times the blurred frame."""
+    blurred = root_sum_of_squares(_low_pass(frame, composite, blur_px)(frame.data))
+    return np.asarray(divided(composite.magnitude, composite.magnitude.max()) * blurred)
+
+
+def _low_pass(frame: Views, composite: Composite, blur_px: float) -> Gridder:
+    gridder = Gridder(frame.trajectory, composite.magnitude.shape)
+    window = np.exp(-((np.pi * blur_px) ** 2) / math.log(16) * np.sum(frame.trajectory**2, axis=2))
+    gridder.weights = gridder.weights * window
+    return gridder

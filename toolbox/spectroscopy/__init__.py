@@ -1,0 +1,1 @@
+"""Spectroscopy (US 7,408,347), and Dixon separation of water and fat."""

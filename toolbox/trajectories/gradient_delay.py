@@ -1,0 +1,100 @@
+"""Gradient delays, from the points near the centre of k-space at which spokes cross.
+
+Where two spokes cross they measured the same thing. That needs no opposed spokes and holds for any object.
+"""
+
+import numpy as np
+
+from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.trajectories.spokes import Spokes, as_spokes
+
+_REACH = 12  # samples on either side of the centre
+_LEAST_REACH = 6
+_MOST_DELAY = 3.0
+_LEAST_DELAY = 0.02
+_MOST_SPOKES = 96
+_LEAST_PAIRS = 6
+_NEGLIGIBLE = 1e-5  # of the power at the crossings
+
+
+def estimate_delays(trajectory: Array, data: Array) -> Array | None:
+    """A symmetric matrix: by how many samples the echo of direction `d` lies late, as `delays @ d`.
+
+    It is zero unless it clearly explains the data better, and `None` if the views cannot tell. In 3D it is isotropic.
+    """
+    trajectory, data = trajectory[:_MOST_SPOKES], data[:_MOST_SPOKES]
+    spokes = as_spokes(trajectory)
+    if spokes is None or not spokes.evenly_sampled:
+        return None
+    # Eddy currents and the approach to the steady state give each spoke its own gain, which an array can allow for.
+    for free_gain in (True, False) if data.shape[1] > 2 else (False,):
+        crossings = _Crossings(spokes, trajectory, data, free_gain)
+        if not crossings.usable:
+            return None
+        if (delays := _fitted(crossings, np.eye(trajectory.shape[2]))).any():
+            break
+    return delays
+
+
+def _fitted(crossings: "_Crossings", one: Array) -> Array:
+    trials = np.arange(-_MOST_DELAY, _MOST_DELAY + 0.1, 0.25)
+    start = min(trials, key=lambda delay: (crossings.cost(delay * one) + _NEGLIGIBLE) * (1 + abs(delay)))
+    delays = crossings.refined(start * one, one[None])
+    if len(one) == 2:
+        anisotropic = crossings.refined(delays, np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]]]))
+        delays = anisotropic if crossings.cost(anisotropic) < 0.5 * crossings.cost(delays) else delays
+    clear = crossings.cost(delays) + _NEGLIGIBLE < 0.35 * crossings.cost(0 * one)
+    return delays if clear and _LEAST_DELAY < np.abs(delays).max() <= _MOST_DELAY + 1 else 0 * one
+
+
+def delayed(trajectory: Array, delays: Array) -> Array:
+    """Where the samples really lie."""
+    steps = (trajectory[:, -1] - trajectory[:, 0]) / (trajectory.shape[1] - 1)
+    shifts = np.zeros_like(steps)
+    shifts[:, : len(delays)] = steps[:, : len(delays)] @ delays
+    return np.asarray(trajectory - shifts[:, None])
+
+
+class _Crossings:
+    """Pairs of spokes at a wide angle and near in time, so that the object has changed little between them."""
+
+    def __init__(self, spokes: Spokes, trajectory: Array, data: Array, free_gain: bool) -> None:
+        self._free_gain = free_gain
+        views, directions = np.arange(len(data)), spokes.directions
+        centres = np.abs(spokes.radii).argmin(axis=1)
+        reach = min(_REACH, int(centres.min()), data.shape[2] - 1 - int(centres.max()))
+        apart = np.abs(views[:, None] - views) + np.where(np.abs(directions @ directions.T) < 0.65, 0, np.inf)
+        nearest = np.argsort(apart, axis=1, kind="stable")[:, :2]
+        pairs = np.column_stack([np.repeat(views, nearest.shape[1]), nearest.ravel()])
+        self._pairs = np.unique(np.sort(pairs[np.isfinite(apart[tuple(pairs.T)])], axis=1), axis=0)
+        self._offsets = np.arange(-reach, reach + 1)
+        samples = np.take_along_axis(data, (centres[:, None] + self._offsets)[:, None], axis=2)
+        self.usable = reach >= _LEAST_REACH and len(self._pairs) >= _LEAST_PAIRS and bool(samples.any())
+        if self.usable:
+            self._samples = (samples / np.abs(samples).max()).astype(complex)[self._pairs]
+            self._directions = directions[self._pairs]
+            self._origins = (trajectory[views, centres] / spokes.steps[:, None])[self._pairs]
+            self._to_crossing = np.linalg.pinv((self._directions * [[1], [-1]]).swapaxes(1, 2))
+
+    def _misfit(self, delays: Array) -> Array:
+        origins = self._origins - self._directions @ delays
+        along = np.einsum("psa,pa->ps", self._to_crossing, origins[:, 1] - origins[:, 0])
+        distances = along[..., None] - self._offsets
+        taper = np.cos(np.pi / 2 * np.clip(distances / (len(self._offsets) / 2), -1, 1)) ** 2
+        values = np.einsum("psct,pst->psc", self._samples, np.sinc(distances) * taper)
+        if self._free_gain:
+            values /= np.linalg.norm(values, axis=2, keepdims=True) + 1e-12
+            values[:, 1] *= np.exp(1j * np.angle(np.sum(values[:, 0] * values[:, 1].conj(), axis=1, keepdims=True)))
+        return np.asarray((values[:, 0] - values[:, 1]).ravel() / (np.linalg.norm(values) + 1e-12)).view(float)
+
+    def cost(self, delays: Array) -> float:
+        return float(np.sum(self._misfit(delays) ** 2))
+
+    def refined(self, delays: Array, basis: Array) -> Array:
+        """By Gauss-Newton steps along the matrices of `basis`."""
+        for _ in range(5):
+            misfit = self._misfit(delays)
+            slopes = np.column_stack([(self._misfit(delays + 1e-3 * matrix) - misfit) / 1e-3 for matrix in basis])
+            step = np.linalg.lstsq(slopes, -misfit, rcond=1e-4)[0]
+            delays = delays + np.tensordot(np.clip(step, -0.5, 0.5), basis, 1)
+        return delays
