@@ -1,4 +1,4 @@
-"""How a method tells of its own fit: it projects its result back onto the data, and compares the rest with the noise."""
+"""A method projects its result back onto the data, and tells how the rest compares with the noise."""
 
 from dataclasses import dataclass
 from typing import Self

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.nufft import Nufft as KaiserBesselPlan
 from mrdnode.toolbox.operators import toeplitz
 from mrdnode.toolbox.operators.algebra import Operator
 from mrdnode.toolbox.operators.axes import image_axes, named
+from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
 
 # Spokes that reach the corners of k-space end at 0.71. Radians end at 3.14, and matrix units further out still.
 _FURTHEST_CYCLES_PER_PIXEL = 0.75

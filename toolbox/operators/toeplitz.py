@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.nufft import Nufft as KaiserBesselPlan
+from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
 from mrdnode.toolbox.threads import for_each, kernel
 
 # In 2D and 3D. Below these, gridding there and back was measured to be about as quick.
