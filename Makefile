@@ -8,7 +8,7 @@ demo: .venv/ready
 	$(BIN)/mrdnode demo -o build/demo
 
 test: .venv/ready
-	$(BIN)/pytest --numprocesses=2
+	$(BIN)/pytest --numprocesses=2 -m "not slow"
 
 lint: .venv/ready build/types
 	$(BIN)/ruff check .

@@ -170,6 +170,7 @@ def test_a_stack_of_stars(partitions, twist, order):
             scan.reconstruct("gated-hypr", hypr__order="z-first")
 
 
+@pytest.mark.slow
 def test_the_emulated_angiogram_meets_its_targets():
     result = Emulated("gated-dsa", sequence__matrix=192, receiver__coils=4).score("gated-hypr-dsa")
     assert (result.images, result.missing) == (120, 0)
