@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from mrdnode.core.display import in_a_line
 from mrdnode.core.encoding import Space
 from mrdnode.core.errors import DataError
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, IMAGE_HEADER, PIXEL_TYPES, Array, Flag, ImageType, bits
@@ -18,6 +19,13 @@ MetaValue = str | int | float | Sequence[str | int | float]
 @dataclass(frozen=True, eq=False)
 class Message:
     """The base of every message. A plug-in's own types are frozen dataclasses derived from it."""
+
+    def __repr__(self) -> str:
+        return in_a_line(self)
+
+    def __init_subclass__(cls) -> None:
+        # `dataclass` writes a repr of whole arrays for each class that has none of its own.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     @property
     def nbytes(self) -> int:
