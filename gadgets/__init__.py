@@ -38,7 +38,7 @@ MODULES = {
     "remove_water": "spectroscopy.metabolites",
     "align_spectra": "spectroscopy.metabolites",
     "metabolite_maps": "spectroscopy.metabolites",
-    "separate": "spectroscopy.metabolites",
+    "separate": "spectroscopy.dixon",
     "spectra": "spectroscopy.spectra",
     "motion_model": "harmonic.motion",
     "harmonic_fit": "harmonic.fit",

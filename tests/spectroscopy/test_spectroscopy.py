@@ -9,49 +9,9 @@ from PIL import Image as Picture
 from mrdnode.core import DataError
 from support import phantoms
 from support.commands import mrdnode
+from support.echo_steps import BRAIN, HEAD, LEFT, MHZ, SHAPE, errors, stepped
 from support.phantoms import error
-from support.scans import RawScan, cartesian_lines, pixels, xsd
-
-SHAPE, MHZ = (28, 32), 127.73
-HEAD, LEFT, RIGHT = (
-    ((0, 0, 0), (0.36, 0.4, 0.4)),
-    ((-0.15, 0.1, 0), (0.12, 0.14, 0.2)),
-    ((0.17, -0.1, 0), (0.1, 0.15, 0.2)),
-)
-# ppm, T2 in s, and parts. Cho is on one side only, and Cr has a hole on the other.
-BRAIN = {
-    "NAA": (2.01, 0.2, [(*HEAD, 1.0), (*LEFT, -0.6)]),
-    "Cr": (3.03, 0.12, [(*HEAD, 0.7), (*RIGHT, -0.7)]),
-    "Cho": (3.20, 0.16, [(*RIGHT, 0.9)]),
-}
-TIMES_MS = 2.0 + np.arange(256)
-
-
-def stepped(
-    species=BRAIN, times_ms=TIMES_MS, views=4, noise=0.0, coils=2, offset_hz=0.0, mhz=MHZ, carrier=4.7, shape=SHAPE
-):
-    rng, scan = np.random.default_rng(0), RawScan(shape, "radial", contrast=len(times_ms))
-    scan.header.sequenceParameters = xsd.sequenceParametersType(TE=list(map(float, times_ms)))
-    numbers = np.arange(len(times_ms) * views).reshape(-1, views)
-    k = phantoms.spokes(1.94161 * numbers, 64) if len(shape) == 2 else phantoms.spokes_3d(numbers, 2 * max(shape))
-    data = sum(
-        phantoms.coil_kspace(k, shape, coils, parts)
-        * np.exp((2j * np.pi * ((ppm - carrier) * mhz + offset_hz) - 1 / t2_s) * times_ms / 1e3 + 0.9j)[
-            :, None, None, None
-        ]
-        for ppm, t2_s, parts in species.values()
-    )
-    data = data + noise * phantoms.complex_noise(rng, *data.shape)
-    for echo, view in np.ndindex(numbers.shape):
-        scan.add(data[echo, view], k[echo, view], contrast=echo)
-    return scan
-
-
-def errors(result, species=BRAIN, coils=2, shape=SHAPE):
-    """With no scale factor at all."""
-    maps = {image.meta["Metabolite"]: image.data for image in result.series()}
-    assert list(maps) == list(species)
-    return [error(maps[name], phantoms.picture(shape, coils, parts, True)) for name, (_, _, parts) in species.items()]
+from support.scans import RawScan, cartesian_lines, pixels
 
 
 def test_maps_on_one_scale_without_leaks():
@@ -209,33 +169,3 @@ def test_a_plain_series_as_nifti_keeps_its_place_in_the_patient(tmp_path):
     assert (file.affine @ [*voxel, 1])[:3] * [-1, -1, 1] == pytest.approx(
         [5 - 14, 8 + 16 * 0.6, 24 + 16 * 0.8], abs=0.01
     )
-
-
-FAT = [(0.9, 0.087), (1.3, 0.693), (2.1, 0.128), (2.76, 0.004), (4.31, 0.039), (5.3, 0.048)]
-WATER_PARTS, FAT_PARTS = [(*HEAD, 1.0), (*LEFT, -1.0), (*RIGHT, -0.5)], [(*LEFT, 1.0), (*RIGHT, 0.5)]
-
-
-def water_and_fat(times_ms, **options):
-    species = {ppm: (ppm, 1e3, [(*part[:2], part[2] * share) for part in FAT_PARTS]) for ppm, share in FAT}
-    return stepped({**species, "water": (4.7, 1e3, WATER_PARTS)}, np.array(times_ms), 40, **options)
-
-
-@pytest.mark.parametrize(("times_ms", "offset_hz"), [([2.0, 2.8, 3.6], 70), ([2.3, 3.45], 0)])
-def test_water_and_fat_from_few_echoes(times_ms, offset_hz):
-    result = water_and_fat(times_ms, offset_hz=offset_hz).reconstruct("water-fat")
-    assert max(errors(result, {"Water": (0, 0, WATER_PARTS), "Fat": (0, 0, FAT_PARTS)})) < 0.1
-    if offset_hz:
-        assert pixels(result, 480)[0, 8:20, 8:24] == pytest.approx(offset_hz, abs=8)
-
-
-def test_ill_conditioned_echo_times_are_warned_of():
-    assert "ill-conditioned" in water_and_fat([2.3, 2.4, 2.5]).reconstruct("water-fat").warnings[0]
-
-
-def test_cartesian_water_and_fat_in_an_uneven_field():
-    results = Emulated("water-fat", receiver__array="uniform").run("water-fat", peaks__table="water-fat")
-    (water, fat), (field,) = ([image.data[0, 0] for image in images_of(results, series)] for series in (0, 480))
-    muscle, skin = np.s_[72:78, 46:54], np.s_[86:88, 60:68]
-    assert fat[muscle].mean() < 0.05 * water[muscle].mean()
-    assert water[skin].mean() < 0.15 * fat[skin].mean()
-    assert field[75, 50] == pytest.approx(15 + (0.3 * -14 - 0.2 * 27) * 340 / 128, abs=3)
