@@ -11,14 +11,13 @@ from typing import Any
 
 from measure import finish, heading, target
 
-import numpy as np
 from emulated import Emulated
 
 from mrdnode.core import Acquisitions, Image, Message
 from mrdnode.formats.sources import open_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.pipeline import Pipeline
-from mrdnode.toolbox.trajectories.gridding import Gridder
+from mrdnode.node.server.worker import warm_up
 
 _SQUARE = {"sequence__matrix": [256, 256], "sequence__fov_mm": [320, 320]}
 # The chains, the protocol, its changes, and the same in words. All have 8 coils.
@@ -51,7 +50,7 @@ SCANS: list[tuple[str, str, dict[str, Any], str]] = [
 def run(chain: str, path: str, readouts: int) -> None:
     """The last readout is held back until the chain is idle, as it would be if it kept up with a scanner."""
     pipeline, waited_s, last_s = Pipeline.named(chain, Catalogue()), 0.0, 0.0
-    Gridder(np.zeros((1, 2, 2), np.float32), (1, 8, 8), np.ones((1, 2), np.float32))(np.zeros((1, 2, 2), np.complex64))
+    warm_up(Catalogue())
 
     def paced(messages: Iterator[Message]) -> Iterator[Message]:
         nonlocal waited_s, last_s

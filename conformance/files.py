@@ -18,7 +18,7 @@ from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES,
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.hdf5_reader import DAMAGE, by_name, find_group, image_series, text_of
 from mrdnode.formats.mrd.meta import read_meta
-from mrdnode.formats.sources import stream_bytes
+from mrdnode.formats.mrd.streams import stream_bytes
 from mrdnode.formats.vendors.siemens import is_siemens
 
 _BLOCK_BYTES = 8 * 2**20

@@ -7,9 +7,8 @@ from typing import Any
 from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.schema import check_against, check_structure
 from mrdnode.core.errors import DataError
+from mrdnode.core.standard import PROTON_HZ_PER_T
 from mrdnode.formats.mrd.header import header_as_written
-
-_PROTON_HZ_PER_T = 42.577e6
 
 
 def check_header(raw: bytes, findings: Findings, schema: Path | None = None) -> Any:
@@ -69,7 +68,7 @@ def _check_units(header: Any, findings: Findings) -> None:
     frequency_hz, system = header.experimentalConditions.H1resonanceFrequency_Hz, header.acquisitionSystemInformation
     field_t = system and system.systemFieldStrength_T
     if not 1e4 <= frequency_hz <= 1.5e9 or (
-        field_t and not math.isclose(frequency_hz, field_t * _PROTON_HZ_PER_T, rel_tol=0.1)
+        field_t and not math.isclose(frequency_hz, field_t * PROTON_HZ_PER_T, rel_tol=0.1)
     ):
         findings.add(
             "header.frequency",

@@ -12,7 +12,7 @@ from mrdnode.conformance.habits import Habits
 from mrdnode.conformance.lines import Lines
 from mrdnode.core.messages import Acquisitions
 from mrdnode.core.sampling import user_numbers
-from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, Flag
+from mrdnode.core.standard import COMPRESSED, DIRECTIONS, IMAGE_COUNTERS, Array, Flag
 from mrdnode.core.vendors import IMAGING, SIEMENS, kinds_of, vendor_of
 
 _UNDEFINED_FLAGS = np.uint64((1 << 52) - (1 << 31))
@@ -90,10 +90,9 @@ class ReadoutChecks:
             (samples <= 1) | (active == 0),
             lambda each: f"{each['active_channels']} channels × {each['number_of_samples']} samples",
         )
-        masked, available = np.bitwise_count(headers["channel_mask"]).sum(axis=1), headers["available_channels"]
         report(
             "readout.channels",
-            ((available > 0) & (active > available)) | ((masked > 0) & (masked != active)),
+            np.logical_or(*channel_faults(headers)),
             lambda each: (
                 f"{each['active_channels']} active, {each['available_channels']} available, "
                 f"{np.bitwise_count(each['channel_mask']).sum()} in the mask"
@@ -119,7 +118,7 @@ class ReadoutChecks:
         )
         report(
             "readout.compressed",
-            block.flagged(Flag.COMPRESSION_1, Flag.COMPRESSION_2, Flag.COMPRESSION_3, Flag.COMPRESSION_4),
+            block.flagged(*COMPRESSED),
             _flags_of,
         )
         for name, values in (
@@ -242,3 +241,10 @@ class ReadoutChecks:
 
 def _flags_of(header: Any) -> str:
     return "flags " + ", ".join(str(bit + 1) for bit in range(64) if int(header["flags"]) >> bit & 1)
+
+
+def channel_faults(headers: Array) -> tuple[Array, Array]:
+    """Which readouts have too few `available_channels`, and which a `channel_mask` of another count. Zero is unset."""
+    active, available = headers["active_channels"], headers["available_channels"]
+    masked = np.bitwise_count(headers["channel_mask"]).sum(axis=1)
+    return (available > 0) & (available < active), (masked > 0) & (masked != active)

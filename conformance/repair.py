@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mrdnode.conformance.findings import Findings
+from mrdnode.conformance.readouts import channel_faults
 from mrdnode.conformance.schema import check_structure
 from mrdnode.core.messages import Acquisitions, Image, Message
 from mrdnode.core.standard import ImageType
@@ -42,11 +43,11 @@ class Repair:
 
     def _readouts(self, block: Acquisitions) -> Acquisitions:
         headers, active = block.headers, block.data.shape[1]
-        masked, available = np.bitwise_count(headers["channel_mask"]).sum(axis=1), headers["available_channels"]
+        too_few, miscounted = channel_faults(headers)
         for name, wrong, value in (
             ("version", headers["version"] == 0, 1),
-            ("available_channels", (available > 0) & (available < active), active),
-            ("channel_mask", (masked > 0) & (masked != active), 0),
+            ("available_channels", too_few, active),
+            ("channel_mask", miscounted, 0),
         ):
             if wrong.any():
                 headers[name][wrong] = value

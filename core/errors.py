@@ -9,6 +9,8 @@ from typing import Any
 class MrdnodeError(Exception):
     """The data, the chain or the peer was at fault."""
 
+    step: str | None = None  # the step of a chain that the message names
+
 
 class ChainError(MrdnodeError):
     """A chain, protocol or setting cannot be used as written."""
@@ -54,11 +56,12 @@ def extra(module: str, name: str) -> Any:
 
 def blamed(step: str, error: BaseException, place: str) -> MrdnodeError:
     """The error with the name of the gadget, unless it has one."""
-    if isinstance(error, MrdnodeError) and str(error).startswith("gadget '"):
+    if isinstance(error, MrdnodeError) and error.step:
         return error
     readout = error.readout if isinstance(error, DataError) else None
     place = place if readout is None else f"readout {readout}"
     text = f"gadget '{step}'{f' at {place}' if place else ''}: {describe(error)}"
-    if isinstance(error, DataError):
-        return DataError(text, readout)
-    return ChainError(text) if isinstance(error, ChainError) else MrdnodeError(text)
+    named = ChainError(text) if isinstance(error, ChainError) else MrdnodeError(text)
+    named = DataError(text, readout) if isinstance(error, DataError) else named
+    named.step = step
+    return named

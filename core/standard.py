@@ -23,6 +23,7 @@ PIXEL_TYPES: dict[int, np.dtype[Any]] = {
 IMAGE_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 
+PROTON_HZ_PER_T = 42.577e6
 TICK_MS = 2.5
 _DAY_MS = 86_400_000
 
@@ -54,6 +55,9 @@ class Flag(IntEnum):
     COMPRESSION_2 = 54
     COMPRESSION_3 = 55
     COMPRESSION_4 = 56
+
+
+COMPRESSED = (Flag.COMPRESSION_1, Flag.COMPRESSION_2, Flag.COMPRESSION_3, Flag.COMPRESSION_4)
 
 
 class ImageType(IntEnum):

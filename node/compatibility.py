@@ -10,7 +10,7 @@ from mrdnode.core import ChainError, DataError
 from mrdnode.core.documents import Document, Library, parse_document
 from mrdnode.core.gadget import Catalogue
 from mrdnode.core.loader import SCAN_KINDS, step_names
-from mrdnode.formats.mrd.header import parse_xml
+from mrdnode.formats.mrd.header import parse_xml, tag_of
 
 Gadgets = Sequence[tuple[str, Mapping[str, Any]]]
 
@@ -46,7 +46,7 @@ def gadgets_in(raw: bytes, name: str) -> Gadgets:
     except DataError as error:
         raise ChainError(str(error)) from error
     for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
+        element.tag = tag_of(element)
     if root.tag not in ("configuration", "gadgetronStreamConfiguration"):
         raise ChainError(f"{name} is XML, but not a Gadgetron config: it starts with <{root.tag}>")
     if branching := [element.tag for element in root.iter() if element.tag in _BRANCHING]:

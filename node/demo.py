@@ -9,7 +9,7 @@ from mrdnode.core import Image, Text
 from mrdnode.formats.images.pictures import magnitudes, save_animation, side_by_side, to_grey
 from mrdnode.formats.images.series import in_playing_order
 from mrdnode.formats.mrd.sockets import Address
-from mrdnode.formats.sinks import whole_file
+from mrdnode.formats.sink import whole_file
 from mrdnode.formats.sources import open_source
 from mrdnode.node import jobs
 from mrdnode.node.emulation import Destinations, emulate

@@ -13,8 +13,9 @@ from mrdnode.emulator.sequences.pulseq import save_sequence
 from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.mrd.wire import HeaderXml
-from mrdnode.formats.sinks import format_of, open_sink, whole_file
-from mrdnode.formats.sources import Source
+from mrdnode.formats.sink import whole_file
+from mrdnode.formats.sinks import format_of, open_sink
+from mrdnode.formats.source import Source
 from mrdnode.node import jobs
 from mrdnode.node.terminal import progress, say
 from mrdnode.toolbox.threads import announce_compiling

@@ -16,7 +16,8 @@ from mrdnode.core.errors import unknown
 from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, Array, bits
 from mrdnode.core.vendors import is_imaging
 from mrdnode.formats.mrd.header_edits import overridden
-from mrdnode.formats.sources import Source, open_source
+from mrdnode.formats.source import Source
+from mrdnode.formats.sources import open_source
 from mrdnode.node.noise import in_coil_order
 from mrdnode.node.pulseq_files import PulseqFile
 from mrdnode.node.trajectories import as_spokes, header_kind

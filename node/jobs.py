@@ -20,8 +20,10 @@ from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.header import read_header, write_header
 from mrdnode.formats.mrd.header_edits import anonymous, anonymous_image, with_provenance
 from mrdnode.formats.mrd.sockets import Address
-from mrdnode.formats.sinks import Write, format_of, open_sink
-from mrdnode.formats.sources import Source
+from mrdnode.formats.sink import Write
+from mrdnode.formats.sinks import format_of, open_sink
+from mrdnode.formats.source import Source
+from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.client import exchange
 from mrdnode.node.pipeline import Pipeline
 from mrdnode.node.terminal import say
@@ -134,7 +136,7 @@ def send(
         with suppress(DataError):
             write(wire.HeaderXml(write_header(read_header(xml)[0])))
         images = _deliver(exchange(address, outgoing(), timeout_s, tls), write)
-        if imaging and not images and "dependencies" not in chain:
+        if imaging and not images and _makes_images(chain):
             raise MrdnodeError(f"the server at {address} closed the scan without an image")
         return images
 
@@ -146,6 +148,14 @@ def send(
     for remark in write.receipt.remarks:
         say(remark)
     output.report(write.receipt.images, "image")
+
+
+def _makes_images(chain: str) -> bool:
+    """All do, but for the configs that only keep a noise scan. A name that only the server knows is taken to."""
+    try:
+        return bool(Pipeline.named(chain, Catalogue(), None, Path()).chains)
+    except MrdnodeError:
+        return True
 
 
 def _config(chain: str) -> Message:

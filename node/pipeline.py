@@ -16,7 +16,7 @@ from mrdnode.core.preview import Preview
 from mrdnode.core.runner import Monitor, run_chain
 from mrdnode.core.vendors import vendor_of
 from mrdnode.formats.mrd.wire import ConfigText
-from mrdnode.formats.sources import Source
+from mrdnode.formats.source import Source
 from mrdnode.node import compatibility
 from mrdnode.node.auto import choose_chain, choose_kind
 from mrdnode.node.catalogue import Catalogue

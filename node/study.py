@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from mrdnode.core import MrdnodeError, Text
 from mrdnode.core.errors import describe
+from mrdnode.formats.sources import READERS
 from mrdnode.node import jobs
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
@@ -20,7 +21,7 @@ from mrdnode.node.pipeline import Pipeline
 from mrdnode.node.terminal import progress, say
 from mrdnode.toolbox.threads import core_count
 
-_RAW_ENDINGS = (".h5", ".hdf5", ".mrd", ".ismrmrd", ".stream", ".bin", ".dat")
+_RAW_ENDINGS = tuple(ending for reader in READERS for ending in reader.endings)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from mrdnode.core import Acquisitions, DataError, Image, Message, Scan, Waveform
 from mrdnode.core.standard import WaveformId
 from mrdnode.core.vendors import kinds_of, vendor_of
 from mrdnode.formats.mrd.header_edits import provenance_of
-from mrdnode.formats.sources import Source
+from mrdnode.formats.source import Source
 
 
 class Summary:

@@ -1,7 +1,8 @@
 """A folder of classic MR images, one file for each slice. Series keep their numbers, plus one."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,12 @@ import numpy as np
 from mrdnode.core.messages import Image
 from mrdnode.core.standard import Array, ImageType
 from mrdnode.formats.images.dicom_fields import Fields, decimal, decimals, image_fields, new_uid, study_fields
-from mrdnode.formats.images.export import Export, Receipt
+from mrdnode.formats.images.export import Export
 from mrdnode.formats.images.series import by_depth, patient_affine
 from mrdnode.formats.images.spectra import is_spectra
 from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.images.stated import rescale_of, trigger_times_ms
+from mrdnode.formats.sink import Format, Receipt, Sink, finishing, whole_folder
 
 _TOP_LEVEL = 32_000  # Some viewers take every pixel for signed, so the top bit stays free.
 
@@ -100,3 +102,12 @@ class DicomWriter(Export):
             setattr(file, keyword, value)
         file.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
         file.save_as(self._folder / f"{file.SeriesNumber:04d}-{file.InstanceNumber:06d}.dcm", enforce_file_format=True)
+
+
+@contextmanager
+def _dicom_files(target: Path, force: bool) -> Iterator[Sink]:
+    with whole_folder(target, force=force) as path, finishing(DicomWriter(path)) as sink:
+        yield sink
+
+
+FORMAT = Format("dicom", (".dcm", ".dicom"), _dicom_files)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,7 @@ from mrdnode.formats.images.stated import rescaled
 from mrdnode.formats.mrd.header import read_header
 from mrdnode.formats.mrd.header_edits import provenance_of
 from mrdnode.formats.mrd.wire import HeaderXml
-
-
-@dataclass
-class Receipt:
-    """The number of images that an output holds, and how it differs from what it was given."""
-
-    images: int = 0
-    remarks: list[Text] = field(default_factory=list)
+from mrdnode.formats.sink import Receipt
 
 
 def counted(count: int, thing: str) -> str:

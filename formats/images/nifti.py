@@ -1,9 +1,12 @@
 """NIfTI: the spectra as NIfTI-MRS if there are any, and otherwise the main series. Other series go beside it."""
 
+import glob
 import gzip
 import json
+import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +15,12 @@ import numpy as np
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Image, Text
 from mrdnode.core.standard import Array, ImageType, elapsed_ms
-from mrdnode.formats.images.export import Export, Receipt, counted
+from mrdnode.formats.images.export import Export, counted
 from mrdnode.formats.images.series import COUNTERS, by_depth, patient_affine
 from mrdnode.formats.images.spectra import by_volume, is_spectra, number
 from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.images.stated import quantity_of, rescaled, texts, trigger_times_ms
+from mrdnode.formats.sink import Format, Receipt, Sink, finishing, whole_file
 
 _MRS_EXTENSION = 44
 _LPS_TO_RAS = np.diag([-1, -1, 1, 1])
@@ -191,3 +195,23 @@ def _describe_spectra(file: Any, first: Image) -> None:
         **({"dim_5": "DIM_DYN"} if len(file.shape) > 4 else {}),
     }
     file.header.extensions.append(nibabel.nifti1.Nifti1Extension(_MRS_EXTENSION, json.dumps(fields).encode()))
+
+
+@contextmanager
+def _nifti_files(target: Path, force: bool) -> Iterator[Sink]:
+    """No file appears until all are written, and `target` appears last."""
+    stem = re.sub(r"(?i)(\.nii)?(\.gz)?$", "", target.name)
+    ending, written = target.name.removeprefix(stem), set[Path]()
+    with ExitStack() as files:
+
+        def beside(label: str) -> tuple[Path, Path]:
+            written.add(name := target.with_name(f"{stem}_{label}{ending}"))
+            return name, files.enter_context(whole_file(name, force=force))
+
+        with finishing(NiftiWriter(files.enter_context(whole_file(target, force=force)), beside)) as sink:
+            yield sink
+    for path in sorted(set(target.parent.glob(f"{glob.escape(stem)}_series[0-9]*{glob.escape(ending)}")) - written):
+        sink.receipt.remarks.append(Text(f"{path} was there before, and is not of this result", "warning"))
+
+
+FORMAT = Format("nii", (".nii", ".nii.gz"), _nifti_files)

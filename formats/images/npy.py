@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from mrdnode.core.messages import Text
-from mrdnode.formats.images.export import MainSeriesWriter, Receipt, counted
+from mrdnode.formats.images.export import MainSeriesWriter, counted
 from mrdnode.formats.images.series import as_array
+from mrdnode.formats.sink import Format, Receipt, one_file
 
 
 class NpyWriter(MainSeriesWriter):
@@ -23,3 +24,6 @@ class NpyWriter(MainSeriesWriter):
             filler = "NaN" if array.data.dtype.kind in "fc" else "0"
             self._remark(Text(f"the series lacks {counted(gaps, 'image')}, where the array holds {filler}", "warning"))
         return self._receipt(len(self._images))
+
+
+FORMAT = Format("npy", (".npy",), one_file(NpyWriter))

@@ -12,9 +12,10 @@ from PIL.PngImagePlugin import PngInfo
 
 from mrdnode.core.messages import Image, Text
 from mrdnode.core.standard import Array
-from mrdnode.formats.images.export import MainSeriesWriter, Receipt
+from mrdnode.formats.images.export import MainSeriesWriter
 from mrdnode.formats.images.series import COUNTERS, by_depth
 from mrdnode.formats.images.spectra import draw_spectra, is_spectra
+from mrdnode.formats.sink import Format, Receipt, one_file
 
 _MOST_TILES = 144
 _WHITE_PERCENTILE = 99.8
@@ -129,3 +130,7 @@ class GifWriter(_PictureWriter):
         if grey.shape[1] < self._shape[1]:
             self._remark(Text("each volume is shown as its maximum intensity projection"))
         return self._receipt(len(grey))
+
+
+PNG = Format("png", (".png",), one_file(PngWriter))
+GIF = Format("gif", (".gif",), one_file(GifWriter))

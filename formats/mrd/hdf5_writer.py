@@ -11,6 +11,7 @@ from mrdnode.core.standard import Array, ismrmrd
 from mrdnode.formats.mrd.hdf5_reader import with_small_cache
 from mrdnode.formats.mrd.meta import write_meta
 from mrdnode.formats.mrd.wire import HeaderXml
+from mrdnode.formats.sink import Format, one_file
 
 _TEXT = h5py.string_dtype("ascii")
 _CHUNK_BYTES = 2**16
@@ -77,3 +78,6 @@ class Hdf5Writer:
         start = len(dataset)
         dataset.resize(start + len(rows), axis=0)
         dataset[start:] = rows
+
+
+FORMAT = Format("h5", (".h5", ".hdf5", ".mrd", ".ismrmrd"), one_file(Hdf5Writer))

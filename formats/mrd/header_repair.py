@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-_PROTON_HZ_PER_T = 42.577e6
+from mrdnode.core.standard import PROTON_HZ_PER_T
+
 _HIGHEST_PROTON_HZ = 1.5e9
 
 
@@ -62,9 +63,9 @@ def _repair_frequency(header: Any) -> Iterator[str]:
     if frequency_hz <= _HIGHEST_PROTON_HZ:
         return
     field_t = (system and system.systemFieldStrength_T) or 0
-    if frequency_hz / 1e6 < _HIGHEST_PROTON_HZ and math.isclose(frequency_hz, field_t * _PROTON_HZ_PER_T, rel_tol=0.1):
+    if frequency_hz / 1e6 < _HIGHEST_PROTON_HZ and math.isclose(frequency_hz, field_t * PROTON_HZ_PER_T, rel_tol=0.1):
         conditions.H1resonanceFrequency_Hz, system.systemFieldStrength_T = (round(frequency_hz / 1e6), field_t / 1e6)
         yield "the resonance frequency and field strength were a million times too large"
     else:
-        conditions.H1resonanceFrequency_Hz = round(field_t * _PROTON_HZ_PER_T) if 0 < field_t < 35 else 0
+        conditions.H1resonanceFrequency_Hz = round(field_t * PROTON_HZ_PER_T) if 0 < field_t < 35 else 0
         yield f"the resonance frequency of {frequency_hz:.3g} Hz was set to {conditions.H1resonanceFrequency_Hz}"

@@ -10,7 +10,16 @@ import numpy as np
 
 from mrdnode.core.errors import CutShort, DataError
 from mrdnode.core.messages import Acquisitions, Image, Level, Message, MetaValue, Text, Waveform
-from mrdnode.core.standard import ACQUISITION_HEADER, IMAGE_HEADER, PIXEL_TYPES, WAVEFORM_HEADER, Array, Flag, bits
+from mrdnode.core.standard import (
+    ACQUISITION_HEADER,
+    COMPRESSED,
+    IMAGE_HEADER,
+    PIXEL_TYPES,
+    WAVEFORM_HEADER,
+    Array,
+    Flag,
+    bits,
+)
 from mrdnode.formats.mrd.compression import from_nhlbi, from_zfp
 from mrdnode.formats.mrd.meta import read_meta, write_meta
 
@@ -20,7 +29,7 @@ MOST_PAYLOAD_BYTES = 2**31 - 2**10
 
 _BUFFER_BYTES = 4 * 2**20
 _CONFIG_NAME_BYTES = 1024
-_COMPRESSED = bits(Flag.COMPRESSION_1, Flag.COMPRESSION_2, Flag.COMPRESSION_3, Flag.COMPRESSION_4)
+_COMPRESSED = bits(*COMPRESSED)
 BLOCK_FIELDS = ("active_channels", "number_of_samples", "trajectory_dimensions", "encoding_space_ref")
 
 

@@ -16,6 +16,7 @@ from mrdnode.core.errors import CutShort, DataError, describe, extra
 from mrdnode.core.messages import Acquisitions, Text
 from mrdnode.core.standard import ACQUISITION_HEADER, Array, Flag, bits
 from mrdnode.core.vendors import LONGEST_BEAT_TICKS
+from mrdnode.formats.source import Reader, Request, Source
 from mrdnode.formats.vendors.siemens_header import header_xml, imaging_of, is_single_voxel
 from mrdnode.formats.vendors.siemens_protocol import Protocol, placement
 
@@ -212,3 +213,18 @@ def _axes(w: float, x: float, y: float, z: float) -> Array:
     """The phase, read and slice directions: the columns of the quaternion's rotation."""
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
     return np.asarray((np.eye(3) + 2 * w * cross + 2 * cross @ cross).T)
+
+
+def _source(request: Request) -> Source:
+    reader = SiemensReader(request.path, request.group)
+    return Source(
+        str(request.path),
+        reader.xml,
+        iter(reader),
+        fraction_read=lambda: min(reader.readouts_read / reader.readouts, 1),
+        live=False,
+        remarks=reader.remarks,
+    )
+
+
+READER = Reader((".dat",), is_siemens, _source)

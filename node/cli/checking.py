@@ -41,7 +41,7 @@ def check(
         raise typer.BadParameter("give one of FILE, --server and --listen")
     from mrdnode.conformance import clients, files, reports, servers
     from mrdnode.conformance.findings import Findings
-    from mrdnode.formats.sinks import whole_file
+    from mrdnode.formats.sink import whole_file
     from mrdnode.node.jobs import Output
 
     with ExitStack() as stack:

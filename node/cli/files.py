@@ -59,7 +59,7 @@ def recon(
 ) -> None:
     """Reconstruct a raw file, or every one in a folder."""
     from mrdnode.core.farming import in_turn
-    from mrdnode.formats.sinks import format_of
+    from mrdnode.formats.sinks import format_by_ending, format_of
     from mrdnode.node import jobs
     from mrdnode.node.catalogue import Catalogue
     from mrdnode.node.cluster import open_cluster
@@ -70,7 +70,7 @@ def recon(
     from mrdnode.node.trajectories import parse_trajectory
 
     if Path(source).is_dir() and not chosen_format:
-        if Path(output).suffix.lower() in (".h5", ".png", ".gif", ".nii", ".npy", ".dcm", ".gz", ".stream"):
+        if format_by_ending(output):
             raise typer.BadParameter("a folder's output is a folder; name the format with --format", param_hint="-o")
         chosen_format = "h5"
     check_format(output, chosen_format)

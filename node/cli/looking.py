@@ -82,7 +82,7 @@ def report(
     force: Force = False,
 ) -> None:
     """Write one HTML page that shows a raw or image file."""
-    from mrdnode.formats.sinks import whole_file
+    from mrdnode.formats.sink import whole_file
     from mrdnode.formats.sources import open_source
     from mrdnode.node.jobs import Output
     from mrdnode.node.report.page import write_report

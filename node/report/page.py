@@ -19,7 +19,7 @@ from mrdnode.formats.images.pictures import magnitudes
 from mrdnode.formats.images.series import COUNTERS, in_playing_order
 from mrdnode.formats.images.spectra import by_volume, is_spectra, ppm_axis
 from mrdnode.formats.images.spool import Spool
-from mrdnode.formats.sources import Source
+from mrdnode.formats.source import Source
 from mrdnode.node.report.raw import RawPlots
 from mrdnode.node.summary import Summary
 

@@ -21,7 +21,7 @@ from mrdnode.core.farming import Share, in_turn
 from mrdnode.core.runner import THREAD_NAME, Monitor
 from mrdnode.core.scan import Known
 from mrdnode.formats.mrd import wire
-from mrdnode.formats.sources import stream_source
+from mrdnode.formats.mrd.streams import stream_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
 from mrdnode.node.memory import return_memory, share_one_heap
@@ -55,17 +55,18 @@ def work(connection: socket.socket, settings: NodeSettings, busy: Any, debug: bo
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    _warm_up(catalogue)
+    warm_up(catalogue)
+    gc.freeze()
     link.send(None)
     while True:
         link.send(scans.get().run(catalogue, NoiseStore(settings.noise_folder), debug))
         return_memory()
 
 
-def _warm_up(catalogue: Catalogue) -> None:
+def warm_up(catalogue: Catalogue) -> None:
+    """Import the stock gadgets and load the kernels, so that the first scan does not wait for that."""
     Pipeline.named(AUTO, catalogue)
     Gridder(np.zeros((1, 2, 2), np.float32), (1, 8, 8), np.ones((1, 2), np.float32))(np.zeros((1, 1, 2), np.complex64))
-    gc.freeze()
 
 
 class _Scan:
