@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from mrdnode.core.chain import Fork, Node, Step, series_count, steps_of
 from mrdnode.core.errors import ChainError
 from mrdnode.core.gadget import Catalogue, MessageTypes, State, inputs_of, signature_of
-from mrdnode.core.messages import Acquisitions, Frame, GivenImage, Image, Message, Readouts, Text, Waveform
+from mrdnode.core.messages import Acquisitions, Calibration, Frame, GivenImage, Image, Message, Readouts, Text, Waveform
 
 MOST_SERIES = 10  # The numbers of the images' roles are that far apart.
 
@@ -57,7 +57,7 @@ def _step(step: Step, flow: _Flow, catalogue: Catalogue) -> Step:
 
 def _taken(step: Step, takes: MessageTypes, flow: _Flow, catalogue: Catalogue, lack: str) -> list[type[Message]]:
     taken = [kind for kind in flow.makers if issubclass(kind, takes)]
-    needed = tuple(kind for kind in takes if kind is not Waveform) or takes
+    needed = tuple(kind for kind in takes if kind not in (Waveform, Calibration)) or takes
     if not any(issubclass(kind, needed) for kind in taken):
         raise ChainError(
             f"{step.where}: '{step.name}' needs {' or '.join(kind.__name__ for kind in needed)}, which {lack}; "

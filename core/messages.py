@@ -41,8 +41,20 @@ def _size(value: object) -> int:
     return sum(map(_size, value)) if isinstance(value, list | tuple) else getattr(value, "nbytes", 64)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoilData(Message):
+    """Raw samples, with what is known of their coils. A change of coil basis changes all of it together."""
+
+    maps: Array | None = None  # [coil, z, y, x] sensitivities on the recon space, of length 1 (or 0) at each pixel
+    basis: Array | None = None  # [coil, channel], how the receiver's channels were mixed; None if they were not
+    noise_variance: float | None = None  # of a complex sample as acquired, in each coil; None if unknown
+
+    def with_coils_of(self, other: "CoilData") -> Self:
+        return replace(self, maps=other.maps, basis=other.basis, noise_variance=other.noise_variance)
+
+
 @dataclass(frozen=True, eq=False)
-class Acquisitions(Message):
+class Acquisitions(CoilData):
     """A block of readouts of one shape and encoding space. Where one block ends has no meaning."""
 
     headers: Array  # [readout], ISMRMRD acquisition headers
@@ -107,10 +119,13 @@ class Acquisitions(Message):
 
     @classmethod
     def join(cls, blocks: Sequence["Acquisitions"]) -> Self:
-        """One block of this type. Short readouts get zeros at the end, marked by `discard_post`."""
+        """One block of this type. Short readouts get zeros at the end, marked by `discard_post`.
+
+        What is known of the coils is the first block's.
+        """
         first = blocks[0]
         if len(blocks) == 1:
-            return cls(first.headers, first.data, first.trajectory, first.numbers)
+            return cls(first.headers, first.data, first.trajectory, first.numbers).with_coils_of(first)
         for block in blocks:
             if block._layout != first._layout:
                 raise DataError(
@@ -125,7 +140,7 @@ class Acquisitions(Message):
             np.concatenate([block.data for block in padded]),
             np.concatenate(trajectories) if trajectories else None,
             np.concatenate([block.numbers for block in padded]),
-        )
+        ).with_coils_of(first)
 
     @property
     def _layout(self) -> str:
@@ -191,6 +206,10 @@ class FrameSeries(Message):
         return Frame.join(self.frames)
 
     @property
+    def maps(self) -> Array | None:
+        return self.frames[0].maps
+
+    @property
     def place(self) -> str:
         return f"the frames from {self.frames[0].place} on"
 
@@ -205,7 +224,7 @@ class Average(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class KSpace(Message):
+class KSpace(CoilData):
     """Cartesian k-space of one image, with k = 0 at `N // 2`."""
 
     data: Array  # [coil, z, y, x], complex64
@@ -241,6 +260,7 @@ class Image(Message):
     header: Array
     meta: Mapping[str, MetaValue] = field(default_factory=dict)
     role: Role = MAIN
+    maps: Array | None = field(default=None, kw_only=True)  # of coil images; as in `CoilData`
 
     @classmethod
     def from_readouts(
@@ -298,7 +318,11 @@ class Image(Message):
         header["channels"], header["matrix_size"], header["data_type"] = (len(data), data.shape[:0:-1], codes[0])
         for name, value in header_fields.items():
             header[name] = value
-        return replace(self, data=data, header=header, meta={**self.meta, **(meta or {})})
+        maps = self.maps if data.shape == self.data.shape and np.iscomplexobj(data) else None
+        return replace(self, data=data, header=header, meta={**self.meta, **(meta or {})}, maps=maps)
+
+    def with_maps(self, maps: Array | None) -> Self:
+        return replace(self, maps=maps)
 
 
 def _completed_axes(header: Array) -> Array:

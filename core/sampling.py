@@ -37,6 +37,7 @@ class Sampling:
     acceleration_sign: str | None  # what shows that Cartesian lines were skipped, in words
     triggered: bool  # `physiology_time_stamp` counts from a recent heartbeat.
     retro_phases: int  # how many cardiac phases a retrospectively gated cine asks for; else 0
+    separate_reference: bool = False  # The reference lines (ACS) are a scan of their own, and no part of an image.
     both_ways: bool = False  # Lines of one image are read in opposite directions.
     unit_stated: bool = False  # The trajectory is known to be in cycles per recon pixel.
     corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
@@ -76,6 +77,7 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         acceleration_sign=_acceleration_sign(encoding, first),
         triggered=0 < max(stamps, default=0) < LONGEST_BEAT_TICKS,
         retro_phases=max(int(user_numbers(header.userParameters).get("RetroGatedImages", 0)), 0),
+        separate_reference=_has_separate_reference(header.encoding[number].parallelImaging),
         both_ways=_reads_both_ways(first),
         unit_stated=bool(description and description.identifier == IN_CYCLES_PER_PIXEL),
         corrections=corrections,
@@ -126,6 +128,10 @@ def _cartesian_kind(encoding: Encoding, identifier: str, sequence: str, first: S
     if re.search(r"(?i)chemical.?shift|\b(csi|mrsi)\b", sequence) or (first and _is_fid(first[0], encoding)):
         return "csi"
     return "cartesian"
+
+
+def _has_separate_reference(parallel: Any) -> bool:
+    return bool(parallel and parallel.calibrationMode and parallel.calibrationMode.value in ("separate", "external"))
 
 
 def _reads_both_ways(first: Sequence[Acquisitions]) -> bool:

@@ -12,6 +12,7 @@ MODULES = {
     "trajectory_units": "prepare.trajectory",
     "frames": "prepare.frames",
     "compress_coils": "coils.channels",
+    "coil_maps": "coils.maps",
     "fill_kspace": "cartesian.transform",
     "grappa": "cartesian.grappa",
     "partial_fourier": "cartesian.transform",

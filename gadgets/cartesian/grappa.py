@@ -1,7 +1,7 @@
 """GRAPPA, with its g-factor map and images in SNR units."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,10 +9,9 @@ from pydantic import Field
 
 from mrdnode.core import Calibration, Gadget, Image, KSpace, Scan
 from mrdnode.core.standard import Array
-from mrdnode.core.vendors import USER_CENTRES
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.kspace import coil_images_of, extent_of, samples_of
-from mrdnode.gadgets.common.placement import kspace_of
+from mrdnode.gadgets.common.reference import contrast_and_set, is_embedded, merged, newest_lines, placed_like
 from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.cartesian import grappa
 from mrdnode.toolbox.coils.sensitivities import combine, resampled, unit_length
@@ -97,20 +96,22 @@ class Grappa(Gadget):
         kspace = state.waiting[0]
         # Later reference lines may have overtaken the frame; using them would make the result depend on timing.
         until = np.inf if at_end else max(frame.numbers.max() for frame in state.waiting)
-        flagged = _newest([block[block.numbers <= until] for block in state.references], kspace)
-        reference = _placed(flagged, kspace, scan) if flagged else None
+        flagged = newest_lines([block[block.numbers <= until] for block in state.references], kspace)
+        reference = placed_like(flagged, kspace, scan) if flagged else None
         if reference and flagged:
             state.references = [
                 Calibration.join([flagged]),
                 *(b[b.numbers > until] for b in state.references if b.numbers.max() > until),
             ]
-            if _is_embedded(flagged, kspace, scan) and not kspace.average:  # They may be another average's.
-                kspace = _merged([kspace, reference])
+            if is_embedded(flagged, kspace, scan) and not kspace.average:  # They may be another average's.
+                kspace = merged([kspace, reference])
         news = flagged is not None and flagged.numbers.max() > state.calibrated_up_to
         if state.kernel and state.kernel.lattice == lattice and not news:
             return kspace
-        alike = [frame for frame in state.waiting[1:] if _labels(frame.headers) == _labels(kspace.headers)]
-        for source in filter(None, [reference, kspace, _merged([kspace, *alike]) if alike else None]):
+        alike = [
+            frame for frame in state.waiting[1:] if contrast_and_set(frame.headers) == contrast_and_set(kspace.headers)
+        ]
+        for source in filter(None, [reference, kspace, merged([kspace, *alike]) if alike else None]):
             samples = self.samples if len(source.lines) == 1 else min(self.samples, 3)
             data = source.data[..., _symmetric(source)]
             samples = min(samples | 1, (data.shape[3] // 2) | 1)
@@ -156,64 +157,6 @@ def _warn_of_misfit(misfit: float, scan: Scan) -> None:
             "reference lines do not match the image, or the coils are too few for this acceleration",
             "misfit",
         )
-
-
-def _labels(headers: Array) -> tuple[int, ...]:
-    return tuple(headers["idx"][["contrast", "set"]][0].item())
-
-
-def _newest(blocks: Sequence[Calibration], kspace: KSpace) -> Calibration | None:
-    """Of each reference line, the latest that has the frame's channels; by preference, of its contrast and set."""
-    blocks = [block for block in blocks if len(block) and block.data.shape[1] == len(kspace.data)]
-    if not blocks:
-        return None
-    joined = Calibration.join(blocks)
-    same = np.all([joined.idx[name] == kspace.headers["idx"][name][0] for name in ("contrast", "set")], axis=0)
-    joined = joined[np.lexsort([-joined.numbers, ~same])]
-    lines = joined.idx["kspace_encode_step_2"].astype(int) * 2**16 + joined.idx["kspace_encode_step_1"]
-    return joined[np.unique(lines, return_index=True)[1]]
-
-
-def _placed(flagged: Calibration, kspace: KSpace, scan: Scan) -> KSpace:
-    """On the frame's matrix. A separate scan may count its lines from its own edge, so it is centred on its peak."""
-    silent = Scan(scan.header)  # Warnings are for the image's own lines.
-    silent.known = scan.known
-    placed = kspace_of(flagged, silent, _own_centre(flagged, kspace))
-    data, lines = resize_centred(placed.data, kspace.data.shape[1:]), resize_centred(placed.lines, kspace.lines.shape)
-    if not _is_embedded(flagged, kspace, scan):
-        peak = np.unravel_index(np.abs(data).sum(axis=(0, 3)).argmax(), lines.shape)
-        shifts = [size // 2 - at if abs(size // 2 - at) > 2 else 0 for size, at in zip(lines.shape, peak, strict=True)]
-        data, lines = np.roll(data, shifts, (1, 2)), np.roll(lines, shifts, (0, 1))
-    margin = (data.shape[3] - placed.data.shape[3]) // 2
-    columns = slice(max(placed.columns.start + margin, 0), placed.columns.stop + margin)
-    return replace(kspace, data=data, lines=lines, columns=columns)
-
-
-def _own_centre(flagged: Calibration, kspace: KSpace) -> tuple[int, ...] | None:
-    """The frame's, unless the reference lines state another centre than it does."""
-    theirs, ours = (headers["idx"]["user"][0, list(USER_CENTRES)] for headers in (flagged.headers, kspace.headers))
-    if flagged.encoding_number != kspace.encoding_number:
-        return None
-    return tuple(theirs.tolist()) if theirs.any() and (theirs != ours).any() else kspace.centre
-
-
-def _is_embedded(flagged: Calibration, kspace: KSpace, scan: Scan) -> bool:
-    """Whether the reference lines were acquired among the frame's own, so that they can be part of the image."""
-    parallel = scan.header.encoding[kspace.encoding_number].parallelImaging
-    if parallel and parallel.calibrationMode and parallel.calibrationMode.value in ("separate", "external"):
-        return False
-    counters = ["contrast", "phase", "repetition", "set"]
-    own = (flagged.idx[counters] == kspace.headers["idx"][counters][0]).all()
-    return bool(own and ((flagged.numbers >= kspace.numbers.min()) & (flagged.numbers <= kspace.numbers.max())).any())
-
-
-def _merged(spaces: Sequence[KSpace]) -> KSpace:
-    """Each line from the first that has it."""
-    data, lines = spaces[0].data.copy(), spaces[0].lines.copy()
-    for other in spaces[1:]:
-        data[:, other.lines & ~lines] = other.data[:, other.lines & ~lines]
-        lines |= other.lines
-    return replace(spaces[0], data=data, lines=lines)
 
 
 def _symmetric(kspace: KSpace) -> slice:

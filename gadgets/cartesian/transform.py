@@ -74,4 +74,4 @@ class Fft(Gadget):
                     "the recon space has much larger voxels than were encoded, so outer k-space is left out; "
                     "if the image is squashed, encodedSpace is oversampled in its matrix but not its field of view"
                 )
-            yield Image.from_readouts(coil_images_of(kspace, scan), kspace.headers, recon)
+            yield Image.from_readouts(coil_images_of(kspace, scan), kspace.headers, recon).with_maps(kspace.maps)

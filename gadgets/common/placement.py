@@ -27,7 +27,7 @@ def kspace_of(frame: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = 
     columns = slice(int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max()))
     fov_z_mm = encoding.encoded.fov_mm[0] if depth > 1 else encoding.recon.fov_mm[0]
     fov_mm = (fov_z_mm, encoding.encoded.fov_mm[1], samples * encoding.encoded.voxel_mm[2])
-    return KSpace(data, hits > 0, columns, fov_mm, frame.headers, frame.numbers, centre)
+    return KSpace(data, hits > 0, columns, fov_mm, frame.headers, frame.numbers, centre).with_coils_of(frame)
 
 
 def centre_of(frame: Acquisitions, scan: Scan) -> tuple[int, ...]:

@@ -22,9 +22,8 @@ def with_reference_lines(
 
     Left apart, they would come into the image at the phase that the scanner counted, which is no longer the image's.
     """
-    parallel = scan.header.encoding[readouts.encoding_number].parallelImaging
-    separate = parallel and parallel.calibrationMode and parallel.calibrationMode.value in ("separate", "external")
-    if separate or not references or not scan.sampling(readouts.encoding_number).cartesian:
+    sampling = scan.sampling(readouts.encoding_number)
+    if sampling.separate_reference or not references or not sampling.cartesian:
         return readouts, list(references)
     joined = Calibration.join(references)
     if np.median([len(rows) for rows in _rows_by_label(_lines(joined))]) < _LEAST_VISITS:

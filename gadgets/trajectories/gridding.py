@@ -25,7 +25,7 @@ class Grid(Gadget):
                 scan.warn("each repetition is a single spoke; gather them with --set frames.views=N")
             if gridder is None or not gridder.fits(trajectory, recon.shape):
                 gridder = Gridder(trajectory, recon.shape, frame.density if isinstance(frame, FilledFrame) else None)
-            yield Image.from_readouts(gridder(frame.data), frame.headers, recon)
+            yield Image.from_readouts(gridder(frame.data), frame.headers, recon).with_maps(frame.maps)
 
 
 class GridVolumes(Gadget):

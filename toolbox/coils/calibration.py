@@ -1,18 +1,22 @@
 """What an undersampled non-Cartesian frame tells of its own coils and noise."""
 
+import math
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import scipy.spatial
 
-from mrdnode.toolbox.arrays import Array
+from mrdnode.toolbox.arrays import Array, resize_centred
 from mrdnode.toolbox.coils.channels import covariance
+from mrdnode.toolbox.fourier import to_kspace
 from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.views import Views
 
 LEAST_RADIUS_CYCLES = 2.5  # per field of view; less gives no more than one value per coil
 
+_LEAST_ACS_WIDTH = 5
 _PROBED_CYCLES = 48
 _NOISE_TAPS, _NOISE_VIEWS = 4, 128
 
@@ -65,3 +69,20 @@ def noise_variance(views: Views) -> float:
     radii = np.linalg.norm(trajectory[:, : runs.shape[1]], axis=2)
     outer = runs[radii >= np.median(radii)]
     return max(float(np.percentile(np.linalg.eigvalsh(covariance(outer.reshape(len(outer), -1).T[None])), 20)), 0.0)
+
+
+def gridded_acs(views: Views, shape: Sequence[int], width: int) -> Array:
+    """Cartesian k-space `[coil, kz, ky, kx]` around k = 0, `width` samples along the longest side of `shape`."""
+    block = [min(max(round(width * size / max(shape)), _LEAST_ACS_WIDTH), size) for size in shape]
+    kspace = to_kspace(views.gridded(shape), (1, 2, 3))
+    return resize_centred(kspace, block)
+
+
+def acs_shape(lines: Array, columns: slice, samples: int, most: int) -> tuple[int, int, int]:
+    """The largest block `(kz, ky, kx)` around k = 0, up to `most` wide, that `lines[z, y]` and `columns` fill."""
+    depths, heights = (range(1, min(size, most) + 1) for size in lines.shape)
+    filled = [block for block in product(depths, heights) if resize_centred(lines, block).all()]
+    depth, height = max(filled, key=math.prod, default=(1, 1))
+    start, stop, _ = columns.indices(samples)
+    width = min(2 * (samples // 2 - start) + 1, 2 * (stop - samples // 2), samples, most)
+    return depth, height, max(width, 1)

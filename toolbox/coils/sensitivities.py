@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import scipy.ndimage
@@ -11,6 +12,8 @@ from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
 from mrdnode.toolbox.fourier import to_image, to_kspace
 from mrdnode.toolbox.threads import in_parallel
+
+Method = Literal["walsh", "espirit", "ratio"]
 
 _POWER_ITERATIONS = 3
 _ESPIRIT_CUTOFF = 0.02
@@ -60,10 +63,10 @@ def walsh(coil_images: Array, width_px: int = 7, *further: Array) -> Array:
     return maps
 
 
-def espirit(coil_images: Array, calibration_px: int = 24, kernel_px: int = 5) -> Array:
+def espirit(coil_images: Array, calibration_px: int | Sequence[int] = 24, kernel_px: int = 5) -> Array:
     """Uecker's eigenvector maps, from the subspace of small patches at the centre of k-space."""
     shape, coils = coil_images.shape[1:], len(coil_images)
-    block = resize_centred(to_kspace(coil_images, (1, 2, 3)), [min(calibration_px, size) for size in shape])
+    block = resize_centred(to_kspace(coil_images, (1, 2, 3)), np.minimum(calibration_px, shape).tolist())
     kernel = [min(kernel_px if min(shape) == 1 else kernel_px - 1, max(size // 3, 1)) for size in block.shape[1:]]
     patches = np.moveaxis(sliding_window_view(block / (np.abs(block).max() or 1), kernel, axis=(1, 2, 3)), 0, 3)
     patches = patches.reshape(-1, coils * math.prod(kernel))
@@ -90,3 +93,23 @@ def resampled(smooth: Array, shape: Sequence[int], fractions: Sequence[float] = 
         shares = np.maximum(1 - np.abs(np.clip(places, 0, cells - 1)[:, None] - np.arange(cells)), 0)
         smooth = np.moveaxis(np.moveaxis(smooth, axis, -1) @ shares.T.astype(np.float32), -1, axis)
     return smooth
+
+
+def low_resolution(acs: Array, shape: Sequence[int]) -> Array:
+    """Coil images of `shape` from `acs[coil, kz, ky, kx]`, under a Hann window against ringing."""
+    tapers = [np.cos(np.pi * centred_range(size) / (size + 1), dtype=np.float32) ** 2 for size in acs.shape[1:]]
+    return to_image(resize_centred(acs * math.prod(np.ix_(*tapers)), shape), (1, 2, 3))
+
+
+def estimate_maps(acs: Array, shape: Sequence[int], method: Method, fractions: Sequence[float] = (1, 1, 1)) -> Array:
+    """Maps `[coil, *shape]` from `acs[coil, kz, ky, kx]`, over `fractions` of its field of view."""
+    most_px = 2 * _COARSE_PX if shape[0] == 1 else _COARSE_PX
+    coarse = [
+        1 if held == 1 else max(min(size, most_px), held) for held, size in zip(acs.shape[1:], shape, strict=True)
+    ]
+    low = low_resolution(acs, coarse)
+    if method == "espirit":
+        maps = espirit(to_image(resize_centred(acs, coarse), (1, 2, 3)), acs.shape[1:])
+    else:
+        maps = walsh(low, 3) if method == "walsh" else referenced(unit_length(low), strongest_mode(low))
+    return unit_length(resampled(maps, shape, fractions))
