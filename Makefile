@@ -36,4 +36,5 @@ clean:
 # Type checkers cannot follow pyproject.toml's mapping of folders to packages, so links spell it out.
 build/types: Makefile
 	rm -rf $@ && mkdir -p $@/mrdnode
+	for file in api/*.py api/py.typed; do ln -s ../../../$$file $@/mrdnode/; done
 	for layer in $(LAYERS); do ln -s ../../../$$layer $@/mrdnode/$$layer; done

@@ -11,6 +11,8 @@ from mrdnode.core.gadget import Gadget, State
 from mrdnode.core.messages import Message
 from mrdnode.core.scan import Scan
 
+LAST_STEP = "the last step"  # for `up_to`
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
@@ -28,6 +30,7 @@ class Step:
     group: Group | None = None
     branch: tuple[str, ...] = ()  # the names of the branches that it is in, from the outside
     unproven: tuple[State, ...] = ()  # what it needs and no earlier step gives, so that the data must show it
+    final: bool = False  # What it makes is the chain's result, and what goes around it is not.
 
     def process(self, messages: Iterator[Message], scan: Scan) -> Iterator[Message]:
         return self.gadget.process(self._proven(messages, scan) if self.unproven else messages, scan)
@@ -66,7 +69,11 @@ class Chain:
     name: str
     description: str
     nodes: Sequence[Node]
-    open_ended: bool = False  # Its result is whatever its last step makes, and not finished images.
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether its result is whatever one step makes, and not finished images."""
+        return any(step.final for step in self.steps)
 
     @property
     def steps(self) -> list[Step]:
@@ -102,7 +109,10 @@ def series_count(nodes: Sequence[Node]) -> int:
 
 
 def up_to(nodes: Sequence[Node], name: str) -> list[Node]:
-    """The step called `name`, or `BRANCH.name`, after those that lead to it."""
+    """The step called `name`, or `BRANCH.name`, after those that lead to it. Branches that end a chain stay whole."""
+    if name == LAST_STEP:
+        last = nodes[-1] if isinstance(nodes[-1], Step) else nodes[-1].join
+        return _leading_to(nodes, last) if last else list(nodes)
     matches = [step for step in steps_of(nodes) if is_called(name, step.name, step.branch)]
     if not matches:
         raise ChainError(f"until: {unknown('step', name, {step.name for step in steps_of(nodes)})}")
@@ -120,9 +130,9 @@ def _leading_to(nodes: Sequence[Node], last: Step) -> list[Node]:
     place = next(place for place, node in enumerate(nodes) if any(step is last for step in steps_of([node])))
     before, node = nodes[:place], nodes[place]
     if isinstance(node, Step):
-        return [*before, replace(node, group=None)]
+        return [*before, replace(node, final=True)]
     if node.join is last:
-        return [*before, node]
+        return [*before, replace(node, join=replace(last, final=True))]
     branch = next(branch for branch in node.branches.values() if any(step is last for step in steps_of(branch)))
     return [*before, *_leading_to(branch, last)]
 

@@ -22,13 +22,13 @@ class _Flow:
         return _Flow(dict(self.makers), set(self.states))
 
 
-def checked(nodes: Sequence[Node], catalogue: Catalogue, open_ended: bool = False) -> list[Node]:
+def checked(nodes: Sequence[Node], catalogue: Catalogue) -> list[Node]:
     """The same nodes, with the needs that only the data can settle marked. A fault raises `ChainError`."""
     flow = _Flow(dict.fromkeys([Acquisitions, Waveform, GivenImage]))
     nodes = _through(nodes, flow, catalogue)
     if series_count(nodes) > MOST_SERIES:
         raise ChainError(f"{nodes[-1].where}: the chain has {series_count(nodes)} branches; the limit is {MOST_SERIES}")
-    if not open_ended:
+    if not any(step.final for step in steps_of(nodes)):
         _check_end(flow, nodes[-1].where, "the chain")
     return nodes
 

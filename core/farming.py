@@ -37,6 +37,8 @@ class Share:
             taken, messages = (
                 [each for each in messages if isinstance(each, takes) == wanted] for wanted in (True, False)
             )
+            if step.final:
+                messages = [each for each in messages if isinstance(each, Text)]
             try:
                 messages += [
                     each for each in step.process(iter(taken), scan) if not isinstance(each, Acquisitions) or len(each)

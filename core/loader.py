@@ -88,8 +88,8 @@ def load_chain(
     for key, value in (settings or {}).items():
         _override(drafts, key, value, f"--set {key}", Path() if trusted else None)
     nodes: list[Node] = [draft.build() for draft in drafts]
-    nodes = checked(up_to(nodes, until) if until else nodes, catalogue, open_ended=bool(until))
-    return Chain(Path(document.name).stem, document.value.get("description", ""), nodes, bool(until))
+    nodes = checked(up_to(nodes, until) if until else nodes, catalogue)
+    return Chain(Path(document.name).stem, document.value.get("description", ""), nodes)
 
 
 def step_names(document: Document, catalogue: Catalogue, folder: Path | None, scan_kind: str) -> list[str]:

@@ -17,7 +17,7 @@ _MAPS = {"Metabolite", "Ratio", "Parameter", "PpmStep"}  # Images with one of th
 
 def in_branch(image: Image, name: str, series_offset: int) -> Image:
     """An image as it leaves a branch: in a series of its own, which has the branch's name."""
-    inner, described = _branches_of(image), image.meta.get("SeriesDescription")
+    inner, described = branches_of(image), image.meta.get("SeriesDescription")
     meta: dict[str, MetaValue] = {
         "Branch": [name, *inner],
         "SeriesDescription": f"{name}: {described}" if described else name,
@@ -25,7 +25,7 @@ def in_branch(image: Image, name: str, series_offset: int) -> Image:
     return image.edited(meta=meta, image_series_index=image.series + series_offset)
 
 
-def _branches_of(image: Image) -> list[str]:
+def branches_of(image: Image) -> list[str]:
     names = image.meta.get("Branch", [])
     return list(map(str, names)) if isinstance(names, list | tuple) else [str(names)]
 
@@ -50,7 +50,7 @@ class Outlet:
         if not np.isfinite(image.data).all():
             raise DataError(f"{image.place} has pixels that are not finite numbers")
         self.images[image.series] += 1
-        passed = {*_branches_of(image), *self._joined}
+        passed = {*branches_of(image), *self._joined}
         defaults: dict[str, MetaValue] = {
             "DataRole": "Image",
             "SeriesDescription": self._chain.name,

@@ -49,16 +49,17 @@ def run_chain(
     """
     run = _Run(chain, header, queue_bytes, monitor or Monitor(), farm)
     run.scan.live, run.scan.xml = live, xml
-    outlet = Outlet(chain, header)
+    outlet, open_ended, made = Outlet(chain, header), chain.open_ended, False
     try:
         run.start(messages)
         for message in run.results:
-            yield outlet.finish(message) if isinstance(message, Image) and not chain.open_ended else message
+            made |= not isinstance(message, Text)
+            yield outlet.finish(message) if isinstance(message, Image) and not open_ended else message
     finally:
         run.stop()
     if run.failure:
         raise run.failure
-    if not (outlet.images or chain.open_ended):
+    if not made:
         yield _without_images(run, chain)
 
 
@@ -66,6 +67,8 @@ def _without_images(run: "_Run", chain: Chain) -> Text:
     if not run.readouts:
         held = f"{run.input_images} images but " if run.input_images else ""
         raise DataError(f"the scan holds {held}no raw readouts, so there is nothing to reconstruct")
+    if chain.open_ended:
+        raise DataError(f"step '{chain.steps[-1].name}' made nothing of the scan's {run.readouts} readouts")
     if run.noise_readouts < run.readouts:
         raise DataError(f"chain '{chain.name}' made no image from the scan's {run.readouts} readouts")
     return Text("the scan holds only noise, so there is no image")

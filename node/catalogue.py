@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from importlib.metadata import EntryPoint, entry_points
+from itertools import count
 from pathlib import Path
 from types import ModuleType
 
@@ -29,8 +30,18 @@ class Catalogue(Mapping[str, type[Gadget]]):
             for file in sorted(folder.glob("[!_.]*.py")):
                 for name, gadget in _gadgets_in(_import_file(file)).items():
                     if name in STOCK or name in self._own:
-                        raise ChainError(f"{file}: there is already a gadget '{name}'; rename the class")
+                        raise ChainError(f"{file}: there is already a gadget '{name}'; rename yours")
                     self._own[name] = gadget
+
+    def add(self, gadget: type[Gadget]) -> str:
+        """The name of a gadget that is given as a class. Namesakes, such as lambdas, are numbered."""
+        name = wanted = name_of(gadget)
+        if name in STOCK and self[name] is not gadget:
+            raise ChainError(f"there is already a gadget '{name}'; rename yours")
+        numbers = count(2)
+        while self._own.setdefault(name, gadget) is not gadget:
+            name = f"{wanted}_{next(numbers)}"
+        return name
 
     @cached_property
     def _installed(self) -> dict[str, EntryPoint]:

@@ -55,11 +55,10 @@ def replay(
     farm: Farm = in_turn,
 ) -> int:
     """Returns the number of images in the output. `flags` are those that the input was read with, for the record."""
-    header, results, chain = pipeline.start(source, farm=farm)
-    recipe = f"# read with {' '.join(flags.split())}\n" * bool(flags) + (chain.as_yaml() if chain else "")
+    run = pipeline.start(source, farm=farm)
     with open_sink(output.target, output.format, force=output.force) as write:
-        write(wire.HeaderXml(write_header(with_provenance(header, recipe, version("mrdnode")))))
-        _deliver(results, write, tell)
+        write(wire.HeaderXml(write_header(with_provenance(run.header, run.recipe(flags), version("mrdnode")))))
+        _deliver(run.results, write, tell)
     for remark in write.receipt.remarks:
         tell(remark)
     return write.receipt.images

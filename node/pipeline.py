@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from mrdnode.core import Acquisitions, ChainError, Message, Scan, Text
-from mrdnode.core.chain import Chain
+from mrdnode.core.chain import LAST_STEP, Chain
 from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
 from mrdnode.core.farming import Farm, in_turn
@@ -29,6 +29,10 @@ class Run(NamedTuple):
     results: Generator[Message, None, None]
     chain: Chain | None
 
+    def recipe(self, flags: str) -> str:
+        """The chain as YAML, with the flags that the input was read with, for the record."""
+        return f"# read with {' '.join(flags.split())}\n" * bool(flags) + (self.chain.as_yaml() if self.chain else "")
+
 
 @dataclass(frozen=True)
 class Pipeline:
@@ -36,11 +40,17 @@ class Pipeline:
 
     name: str
     chains: Mapping[str, Chain]  # by name for `auto`, and else by kind of scan
-    settings: Mapping[str, Any]
+    # By the same keys: the steps that the settings or `until` name, and that the chain lacks.
+    lacking: Mapping[str, Mapping[str, str]]
 
     @classmethod
     def named(
-        cls, name: str, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, folder: Path | None = None
+        cls,
+        name: str,
+        catalogue: Catalogue,
+        settings: Mapping[str, Any] | None = None,
+        folder: Path | None = None,
+        until: str | None = None,
     ) -> Self:
         """A stock chain, or one of Gadgetron's or FIRE's names; or, where a `folder` is given to look in, a file.
 
@@ -49,7 +59,7 @@ class Pipeline:
         trusted = folder is not None
         if name in (AUTO, _OPENRECON):
             options = {name: (CHAINS.stock(name), SCAN_KINDS[0]) for name in CHAINS.stock(AUTO).value["choose"]}
-            return cls._loaded(AUTO, options, catalogue, settings or {}, None, trusted)
+            return cls._loaded(AUTO, options, catalogue, settings or {}, None, trusted, until)
         path = CHAINS.file(name, folder)
         if path and path.suffix.lower() == ".xml":
             document = compatibility.from_xml(path.read_bytes(), name, catalogue)
@@ -59,18 +69,20 @@ class Pipeline:
             raise ChainError(unknown("chain", name, [*CHAINS.names(), *compatibility.names()]))
         else:
             document = CHAINS.open(name, folder)
-        return cls.from_document(document, catalogue, settings, path and path.parent, trusted)
+        return cls.from_document(document, catalogue, settings, path and path.parent, trusted, until)
 
     @classmethod
-    def asked_for(cls, source: Source, catalogue: Catalogue, settings: Mapping[str, Any] | None = None) -> Self:
+    def asked_for(
+        cls, source: Source, catalogue: Catalogue, settings: Mapping[str, Any] | None = None, until: str | None = None
+    ) -> Self:
         """The chain that a stream's config and parameters ask for, or else `auto`."""
         if not (source.config or source.parameters):
-            return cls.named(AUTO, catalogue, settings, Path())
+            return cls.named(AUTO, catalogue, settings, Path(), until)
         name, given = _read_parameters(source.parameters)
         settings = {**given, **(settings or {})}
         if name or not isinstance(source.config, ConfigText):
             return cls.named(
-                name or (source.config and getattr(source.config, "name", "")) or AUTO, catalogue, settings
+                name or (source.config and getattr(source.config, "name", "")) or AUTO, catalogue, settings, until=until
             )
         text = source.config.text.lstrip("\ufeff \r\n\t")
         document = (
@@ -78,7 +90,7 @@ class Pipeline:
             if text.startswith("<")
             else parse_document(source.config.text, "config")
         )
-        return cls.from_document(document, catalogue, settings, None, False)
+        return cls.from_document(document, catalogue, settings, None, False, until)
 
     @classmethod
     def from_document(
@@ -88,11 +100,12 @@ class Pipeline:
         settings: Mapping[str, Any] | None = None,
         folder: Path | None = None,
         trusted: bool = True,
+        until: str | None = None,
     ) -> Self:
         if document is compatibility.NOISE_ONLY:
             return cls(document.name, {}, {})
         options = {kind: (document, kind) for kind in SCAN_KINDS}
-        pipeline = cls._loaded(Path(document.name).stem, options, catalogue, settings or {}, folder, trusted)
+        pipeline = cls._loaded(Path(document.name).stem, options, catalogue, settings or {}, folder, trusted, until)
         first, second = ([(step.name, step.where) for step in chain.steps] for chain in pipeline.chains.values())
         return (
             pipeline if first != second else replace(pipeline, chains={SCAN_KINDS[0]: pipeline.chains[SCAN_KINDS[0]]})
@@ -107,18 +120,23 @@ class Pipeline:
         settings: Mapping[str, Any],
         folder: Path | None,
         trusted: bool,
+        until: str | None,
     ) -> Self:
-        """Each setting goes to the options that have its step."""
+        """Each setting goes to the options that have its step, and so does `until`."""
         steps = {key: step_names(document, catalogue, folder, kind) for key, (document, kind) in options.items()}
         known = set().union(*steps.values())
-        for key in settings:
-            if "." in key and _step(key) not in known:
-                raise ChainError(f"--set {key}: {unknown('step', _step(key), known)}")
+        named = {f"--set {key}": _step(key) for key in settings if "." in key}
+        named |= {"until": until.rpartition(".")[2]} if until and until != LAST_STEP else {}
+        for where, step in named.items():
+            if step not in known:
+                raise ChainError(f"{where}: {unknown('step', step, known)}")
+        lacking = {key: {where: step for where, step in named.items() if step not in steps[key]} for key in options}
         chains = {}
         for option, (document, kind) in options.items():
             own = {key: value for key, value in settings.items() if _step(key) in steps[option] or "." not in key}
-            chains[option] = load_chain(document, catalogue, own, folder, kind, trusted)
-        return cls(name, chains, settings)
+            end = None if "until" in lacking[option] else until
+            chains[option] = load_chain(document, catalogue, own, folder, kind, trusted, end)
+        return cls(name, chains, lacking)
 
     @property
     def automatic(self) -> bool:
@@ -135,9 +153,8 @@ class Pipeline:
         chain = self.chains[choice.chain]
         chosen = f"auto chose '{chain.name}'" if self.automatic else f"{self.name} took its '{choice.chain}' steps"
         remarks.insert(place, Text(f"{chosen}: {choice.reason}"))
-        for key in self.settings:
-            if _step(key) not in {name for step in chain.steps for name in (step.name, *step.branch)}:
-                raise ChainError(f"--set {key}: {chosen}, which has no step '{_step(key)}'")
+        for where, step in self.lacking[choice.chain].items():
+            raise ChainError(f"{where}: {chosen}, which has no step '{step}'")
         return chain
 
     def start(self, source: Source, monitor: Monitor | None = None, farm: Farm = in_turn) -> Run:
