@@ -22,8 +22,8 @@ from mrdnode.toolbox.fourier import to_image, to_kspace
 from mrdnode.toolbox.harmonic import amplitudes
 from mrdnode.toolbox.harmonic.amplitudes import Line
 from mrdnode.toolbox.harmonic.model import Model
+from mrdnode.toolbox.harmonic.subspace_fit import harmonic_images
 from mrdnode.toolbox.threads import in_parallel
-from mrdnode.toolbox.trajectories.courses import harmonic_images
 from mrdnode.toolbox.trajectories.gridding import Gridder
 
 _FEWEST_PASSES = 3

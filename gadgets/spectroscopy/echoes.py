@@ -15,7 +15,6 @@ from mrdnode.gadgets.spectroscopy.messages import Signals
 from mrdnode.toolbox.coils.sensitivities import strongest_mode
 from mrdnode.toolbox.hypr.weighting import has_profiles
 from mrdnode.toolbox.spectroscopy.echo_series import EchoViews
-from mrdnode.toolbox.trajectories.courses import frame_numbers
 
 
 def _echo_times_s(steps: Sequence[Frame] | Sequence[Image], scan: Scan) -> Array:
@@ -49,7 +48,7 @@ class SpectralHypr(Gadget):
             recon = scan.encoding(first.encoding_number).recon
             if self.composite == "all-echo" and not has_profiles(views_of(first, scan).trajectory):
                 raise DataError("the all-echo composite needs straight, evenly sampled spokes")
-            echoes = frame_numbers([len(frame) for frame in series.frames])
+            echoes = np.repeat(np.arange(len(series.frames)), [len(frame) for frame in series.frames])
             views = EchoViews(views_of(series.all_views(), scan), echoes, times_s, recon.shape)
             data = {"bands": views.by_bands, "all-echo": views.by_all_echoes, "none": views.gridded}[self.composite]()
             del views

@@ -148,6 +148,14 @@ def test_the_normal_of_a_dense_trajectory_never_grids(case, monkeypatch):
     assert phantoms.error((model.H @ weights @ model)(x), 2 * (model.H @ model)(x)) < 1e-6
 
 
+def test_a_normal_operator_keeps_its_kernels_inside_a_larger_product(monkeypatch):
+    nufft, coils = Nufft(trajectory(SLICE), SLICE), Sensitivities(noise(COILS, *SLICE))
+    normal, x = nufft.H @ nufft, noise(*SLICE)
+    expected = coils.H(normal(coils(x)))
+    monkeypatch.delattr(toeplitz, "KaiserBesselPlan")
+    assert np.array_equal((coils.H @ normal @ coils)(x), expected)
+
+
 def test_kernels_that_would_not_fit_in_memory_are_not_made():
     assert toeplitz.pays(np.empty((2000, 512, 2)), (1, 256, 256), 4)
     assert not toeplitz.pays(np.empty((2000, 512, 2)), (1, 256, 256), 40)

@@ -10,7 +10,7 @@ import scipy.spatial
 from mrdnode.toolbox.arrays import Array, resize_centred
 from mrdnode.toolbox.coils.channels import covariance
 from mrdnode.toolbox.fourier import to_kspace
-from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
+from mrdnode.toolbox.operators import Nufft
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.views import Views
 
@@ -55,7 +55,7 @@ def centre_images(views: Views, shape: Sequence[int], radius: float, coarse: Seq
     k = views.trajectory * (np.array(shape) / coarse)[::-1][:dimensions]
     inside = (distances < 1) & (np.abs(k).max(axis=2) < 0.5)
     samples = (views.data.swapaxes(0, 1)[:, inside] * gridder.weights[inside])[None]
-    return KaiserBesselPlan(k[inside][None], coarse[-dimensions:]).adjoint(samples).reshape(-1, *coarse)
+    return Nufft(k[inside][None], coarse).H(samples)
 
 
 def noise_variance(views: Views) -> float:

@@ -20,10 +20,10 @@ from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.hypr.composite import Composite
 from mrdnode.toolbox.hypr.projection import Projector, pixel_positions
 from mrdnode.toolbox.hypr.weighting import projector_of
+from mrdnode.toolbox.operators import Sensitivities, Subspace
 from mrdnode.toolbox.threads import in_parallel
-from mrdnode.toolbox.trajectories.courses import Courses, frame_numbers
 from mrdnode.toolbox.trajectories.gridding import Gridder
-from mrdnode.toolbox.trajectories.views import Views, resample
+from mrdnode.toolbox.trajectories.views import Views
 
 _MOMENTUM, _TURN_MOMENTUM = 0.4, 0.6
 _COURSE_ITERATIONS, _COURSE_BLUR_PX, _COURSE_DAMPING = 15, 2.5, 0.2
@@ -119,13 +119,12 @@ def along_courses(frames: Sequence[Views], images: Array, composite: Composite, 
     flat = blurred.reshape(len(images), -1) / (np.abs(images).max() or 1)
     courses = np.linalg.eigh(flat @ flat.conj().T)[1][:, : -count - 1 : -1].T
     views, maps = Views.join(frames), composite.maps * composite.support
-    model = Courses(
-        Gridder(views.trajectory, images.shape[1:]), frame_numbers([len(frame.data) for frame in frames]), courses
-    )
-    parts = np.tensordot(courses.conj(), images, 1).astype(np.complex64)
-    (background,) = resample(composite.model * ~composite.support, [views.trajectory])
-    parts += model.fitted(
-        views.data - background - model.expected(parts, maps), maps, _COURSE_ITERATIONS, 1e-3, _COURSE_DAMPING
-    )
-    result = np.tensordot(courses.T, parts, 1).astype(np.complex64)
+    gridder, subspace = Gridder(views.trajectory, images.shape[1:]), Subspace(courses, images.shape[1:])
+    frame_numbers = np.repeat(np.arange(len(frames)), [len(frame.data) for frame in frames])
+    model = subspace.seen_by(gridder.nufft @ Sensitivities(maps), frame_numbers)
+    parts = subspace.H(images)
+    unexplained = views.data - gridder.nufft(composite.model * ~composite.support) - model(parts)
+    # The weights are those of all frames together, so each frame has only its share of them.
+    parts += gridder.least_squares(model, unexplained, _COURSE_ITERATIONS, 1e-3, _COURSE_DAMPING / len(frames))
+    result = subspace(parts)
     return result if np.iscomplexobj(images) else np.abs(result)

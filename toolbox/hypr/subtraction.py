@@ -5,9 +5,9 @@ import scipy.spatial
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coils.sensitivities import walsh
+from mrdnode.toolbox.operators import Sensitivities
 from mrdnode.toolbox.trajectories.gridding import Gridder
-from mrdnode.toolbox.trajectories.sense import least_squares
-from mrdnode.toolbox.trajectories.views import Views, resample
+from mrdnode.toolbox.trajectories.views import Views
 
 _SAME_VIEW = 1e-4
 _SENSE_ITERATIONS, _COIL_ITERATIONS = 10, 3
@@ -26,6 +26,6 @@ def mask_image(mask: Views, shape: tuple[int, ...]) -> Array:
     """Coil images that agree with the mask's views and, by SENSE, with what lies between them."""
     gridder = Gridder(mask.trajectory, shape)
     maps = walsh(gridder(mask.data))
-    coil_images = maps * least_squares(gridder, mask.data, maps, _SENSE_ITERATIONS)
-    unexplained = mask.data - resample(coil_images, [mask.trajectory])[0]
-    return np.asarray(coil_images + least_squares(gridder, unexplained, None, _COIL_ITERATIONS))
+    coil_images = maps * gridder.least_squares(gridder.nufft @ Sensitivities(maps), mask.data, _SENSE_ITERATIONS)
+    unexplained = mask.data - gridder.nufft(coil_images)
+    return np.asarray(coil_images + gridder.least_squares(gridder.nufft, unexplained, _COIL_ITERATIONS))

@@ -49,7 +49,7 @@ class Operator(ABC):
     def __matmul__(self, inner: "Operator") -> "Operator":
         if not isinstance(inner, Operator):
             raise TypeError(f"@ joins two operators; to apply {self.name} to an array, call it")
-        return Product([*factors_of(self), *factors_of(inner)])
+        return Product([*factors_of(self), *factors_of(inner)], [*_steps_of(self), *_steps_of(inner)])
 
     def __mul__(self, factor: complex) -> "Operator":
         if not isinstance(factor, Number):
@@ -136,9 +136,10 @@ class Adjoint(Operator):
 
 
 class Product(Operator):
-    """`factors` as they are written, so the last acts first."""
+    """`factors` as they are written, so the last acts first. `steps` are what is run in their place: parts that have
+    already found a fast form keep it, and its kernels."""
 
-    def __init__(self, factors: Sequence[Operator]) -> None:
+    def __init__(self, factors: Sequence[Operator], steps: Sequence[Operator]) -> None:
         gives, takes = factors[-1].gives, factors[0].takes
         for outer, inner in zip(factors[-2::-1], factors[:0:-1], strict=True):
             if not agree(outer.takes, gives):
@@ -148,21 +149,21 @@ class Product(Operator):
             takes = carried(takes, inner.gives, inner.takes)
         super().__init__(takes, gives)
         self.factors, self.unitary = list(factors), all(factor.unitary for factor in factors)
-        self._steps = _with_fast_normals(self.factors)
+        self.steps = _with_fast_normals(steps)
 
     def forward(self, array: Array) -> Array:
-        for step in reversed(self._steps):
+        for step in reversed(self.steps):
             array = step.forward(array)
         return array
 
     def adjoint(self, array: Array) -> Array:
-        for step in self._steps:
+        for step in self.steps:
             array = step.adjoint(array)
         return array
 
     @property
     def H(self) -> Operator:
-        return Product([factor.H for factor in reversed(self.factors)])
+        return Product([factor.H for factor in self.factors[::-1]], [step.H for step in self.steps[::-1]])
 
     @property
     def name(self) -> str:
@@ -189,6 +190,10 @@ class _Sum(Operator):
 
 def factors_of(operator: Operator) -> list[Operator]:
     return operator.factors if isinstance(operator, Product) else [operator]
+
+
+def _steps_of(operator: Operator) -> list[Operator]:
+    return operator.steps if isinstance(operator, Product) else [operator]
 
 
 def _with_fast_normals(factors: Sequence[Operator]) -> list[Operator]:

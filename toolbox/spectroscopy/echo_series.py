@@ -16,9 +16,8 @@ from mrdnode.toolbox.coils.sensitivities import combine, walsh
 from mrdnode.toolbox.hypr.composite import Composite, background_level
 from mrdnode.toolbox.hypr.projection import pixel_positions
 from mrdnode.toolbox.hypr.weighting import projector_of
-from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
+from mrdnode.toolbox.operators import Nufft, Sensitivities, Subspace
 from mrdnode.toolbox.threads import for_each
-from mrdnode.toolbox.trajectories.courses import Courses
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.views import Views
 
@@ -38,10 +37,8 @@ class EchoViews:
         self._gridder = Gridder(views.trajectory, shape)
         self._rows = [slice(*np.searchsorted(echoes, [echo, echo + 1])) for echo in range(len(times_s))]
         self._courses = self._occupied_courses()
-        self._model = Courses(self._gridder, echoes, self._courses)
-        first, *further = (
-            self._model.demodulated(views.data, at) for at in range(len(self._courses[:_COURSES_FOR_MAPS]))
-        )
+        strongest = self._courses[:_COURSES_FOR_MAPS, echoes, None, None]
+        first, *further = (self._gridder(views.data * course.conj()) for course in strongest)
         self._maps = walsh(first, 5, *further)
 
     def _occupied_courses(self) -> Array:
@@ -73,18 +70,18 @@ class EchoViews:
 
         def grid(echo: int) -> None:
             rows = self._rows[echo]
-            images = KaiserBesselPlan(self._views.trajectory[rows], self._gridder.nufft.shape).adjoint(
-                data[rows], self._gridder.weights[rows] * len(signals)
-            )
-            signals[echo] = combine(images.reshape(-1, *self._shape), self._maps)
+            nufft = Nufft(self._views.trajectory[rows], self._shape, wrap=True)
+            signals[echo] = combine(nufft.adjoint(data[rows], self._gridder.weights[rows] * len(signals)), self._maps)
 
         for_each(grid, range(len(signals)))
         return signals
 
     def by_bands(self) -> Array:
         """The composites of the resonances, and the gridded rest; then HYPR wherever noise dominates."""
-        images = self._model.fitted(self._views.data, self._maps, _ITERATIONS, _TOLERANCE, damping=0)
-        rest = self._model.expected(images, self._maps)
+        encoding = self._gridder.nufft @ Sensitivities(self._maps)
+        model = Subspace(self._courses, self._shape).seen_by(encoding, self._echoes)
+        images = self._gridder.least_squares(model, self._views.data, _ITERATIONS, _TOLERANCE)
+        rest = model(images)
         signals = self.gridded(np.subtract(self._views.data, rest, out=rest))
         flat, images = signals.reshape(len(signals), -1), images.reshape(len(images), -1)
         for start in range(0, flat.shape[1], _PIXELS_AT_ONCE):

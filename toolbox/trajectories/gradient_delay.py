@@ -4,6 +4,7 @@ Where two spokes cross they measured the same thing. That needs no opposed spoke
 """
 
 import numpy as np
+import scipy.optimize
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.trajectories.spokes import Spokes, as_spokes
@@ -91,10 +92,13 @@ class _Crossings:
         return float(np.sum(self._misfit(delays) ** 2))
 
     def refined(self, delays: Array, basis: Array) -> Array:
-        """By Gauss-Newton steps along the matrices of `basis`."""
-        for _ in range(5):
-            misfit = self._misfit(delays)
-            slopes = np.column_stack([(self._misfit(delays + 1e-3 * matrix) - misfit) / 1e-3 for matrix in basis])
-            step = np.linalg.lstsq(slopes, -misfit, rcond=1e-4)[0]
-            delays = delays + np.tensordot(np.clip(step, -0.5, 0.5), basis, 1)
-        return delays
+        """The nearby least-squares fit, by adding multiples of the matrices in `basis`."""
+
+        def moved(steps: Array) -> Array:
+            return np.asarray(delays + np.tensordot(steps, basis, 1))
+
+        start = np.zeros(len(basis))
+        fit = scipy.optimize.least_squares(
+            lambda steps: self._misfit(moved(steps)), start, x_scale=0.5, ftol=1e-4, xtol=1e-3, max_nfev=6
+        )
+        return moved(fit.x)

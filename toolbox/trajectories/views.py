@@ -1,13 +1,12 @@
 """Samples with their trajectory, and the two ways between them and coil images."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
+from mrdnode.toolbox.operators import Nufft
 from mrdnode.toolbox.trajectories.gridding import Gridder
 
 
@@ -26,8 +25,5 @@ class Views(NamedTuple):
 
 def resample(coil_images: Array, trajectories: Sequence[Array]) -> list[Array]:
     """The data that `coil_images[coil, z, y, x]` would give on each trajectory, on the scale of a unitary FFT."""
-    joined = np.concatenate(trajectories)
-    nufft = KaiserBesselPlan(joined, coil_images.shape[-joined.shape[2] :])
-    data = nufft.forward(coil_images.reshape(-1, *nufft.shape))
-    data /= np.float32(math.sqrt(coil_images[0].size))
+    data = Nufft(np.concatenate(trajectories), coil_images.shape[1:], wrap=True)(coil_images)
     return np.split(data, np.cumsum([len(trajectory) for trajectory in trajectories])[:-1])
