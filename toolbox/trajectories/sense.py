@@ -38,5 +38,5 @@ class CgSense:
         # The unknown is the correction to the guess, in units of the prior's standard deviation.
         coils = Sensitivities(maps * deviation)
         normal = coils.H @ self._normal @ coils + damping * Identity(guess.shape)
-        unexplained = self.gridder(data) - self._normal(maps * guess)
+        unexplained = self.gridder(data - self.gridder.nufft(maps * guess))
         return np.asarray(guess + deviation * conjugate_gradients(normal, coils.H(unexplained), iterations, _TOLERANCE))
