@@ -11,9 +11,10 @@ from mrdnode.core.loader import CHAINS
 from mrdnode.core.settings import validate
 from mrdnode.gadgets.spectroscopy.messages import Table
 from mrdnode.node import reconstruct
+from mrdnode.toolbox.solvers import conjugate_gradients
 from support import phantoms
 from support.commands import mrdnode
-from support.scans import cartesian_scan, pixels, trajectory_scan
+from support.scans import RawScan, cartesian_scan, pixels, trajectory_scan
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,6 +55,29 @@ def test_the_python_example(tmp_path, monkeypatch, capsys):
     cartesian_scan().save(tmp_path / "raw.h5")
     exec(examples("docs/commands.md", "python")[0], {})
     assert capsys.readouterr().out.startswith("0 (1, 1, 24, 32)")
+
+
+def test_total_variation_sense_in_15_lines_beats_least_squares(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    k, shape, rng = phantoms.spokes(np.radians(111.25) * np.arange(32), 256), (128, 128), np.random.default_rng(0)
+    scan, truth = RawScan(shape, "radial"), phantoms.picture(shape, 8)
+    for line, values in enumerate(phantoms.coil_kspace(k, shape, 8)):
+        scan.add(values + 0.02 * phantoms.complex_noise(rng, *values.shape), k[line], step_1=line)
+    scan.save(tmp_path / "radial.h5")
+    program, names = examples("docs/operators.md", "python")[0], {}
+    exec(program, names)
+    model = names["model"]
+    plain = abs(conjugate_gradients(model.H @ model, model.H(names["raw"].data), iterations=40))
+    assert len(program.splitlines()) <= 15
+    assert phantoms.correlation(plain, truth) > 0.98
+    assert phantoms.error(abs(names["image"]), truth) < 0.8 * phantoms.error(plain, truth)
+
+
+def test_the_operator_that_a_user_writes():
+    exec(examples("docs/operators.md", "python")[1], names := {})
+    shift, image = names["Shift"](2), np.arange(12).reshape(1, 3, 4)
+    assert shift(image)[0, 0, 2] == 0
+    assert np.array_equal((shift.H @ shift)(image), image)
 
 
 def test_the_chain_and_gadget_examples(tmp_path):
