@@ -13,7 +13,7 @@ from mrdnode.core.errors import unknown
 from mrdnode.core.preview import Preview
 from mrdnode.core.vendors import vendor_of
 from mrdnode.formats.mrd.objects import ObjectStream
-from mrdnode.formats.sources import Source
+from mrdnode.formats.source import Source
 from mrdnode.node.api.raw import GatherReadouts, RawData
 from mrdnode.node.api.result import Messages, Reconstruction, log
 from mrdnode.node.api.steps import as_document

@@ -19,13 +19,14 @@ from mrdnode.core.display import with_sizes
 from mrdnode.core.errors import unknown
 from mrdnode.core.outlet import branches_of
 from mrdnode.core.standard import IMAGE_HEADER, ismrmrd
-from mrdnode.formats.images.export import Receipt, counted
+from mrdnode.formats.images.export import counted
 from mrdnode.formats.images.pictures import side_by_side
 from mrdnode.formats.images.series import NamedArray, as_array
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.mrd.header_edits import with_provenance
 from mrdnode.formats.mrd.meta import read_meta
+from mrdnode.formats.sink import Receipt
 from mrdnode.formats.sinks import open_sink
 
 _SERIES_PRINTED = 3
