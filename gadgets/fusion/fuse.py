@@ -17,15 +17,18 @@ from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.images.volumes import as_volume, read_volume
 from mrdnode.gadgets.common import roles
 from mrdnode.toolbox.fusion import rules
+from mrdnode.toolbox.fusion.arrival import Arrival
 from mrdnode.toolbox.fusion.rays import Grid, footprints
 from mrdnode.toolbox.fusion.registration import register
+from mrdnode.toolbox.fusion.vessels import Vessels
 from mrdnode.toolbox.images.mip import colour_mip
 from mrdnode.toolbox.threads import in_parallel, shares
 
-_LEAST_ANGLE_DEG = 10
-_FRAMES_AT_ONCE = 16
-_THINNEST_SLAB = 0.25  # of the volume's depth along the rays
-_LEAST_GAIN, _LEAST_CORRELATION = 0.005, 0.6
+_LEAST_ANGLE_DEG = 10  # the patent asks for 10 to 15
+_FRAMES_AT_ONCE = 16  # enough to share among the threads, in memory that does not grow with the series
+_THINNEST_SLAB = 0.25  # of the volume's depth along the rays; thinner is a nominal figure in the header
+_LEAST_GAIN = 0.005  # in correlation; less comes of fitting the noise
+_LEAST_CORRELATION = 0.6  # views of the same vessels reach 0.8 and more
 
 
 class RequireDirections(Gadget):
@@ -50,7 +53,9 @@ class Fuse(Gadget):
     """
 
     rule: Literal["iterative"] | rules.Direct = Field(
-        "iterative", description="`one-view`, `square-root` and `minimum` are as published."
+        "iterative",
+        description="`iterative` separates vessels that overlap in a view. `normalised` is quicker, but mixes them. "
+        "`one-view`, `square-root` and `minimum` are as published, and show a vessel's depth as brightness.",
     )
     volume: Path | None = Field(None, description="An ISMRMRD or NIfTI file, in place of a volume in the scan.")
     registration: bool = Field(
@@ -60,12 +65,18 @@ class Fuse(Gadget):
         None,
         ge=0,
         lt=1,
-        description="Vessels are brighter than this fraction of the peak; by default, than the tissue.",
+        description="Voxels under this fraction of the volume's peak stay dark; by default, those within the tissue. "
+        "Lower it if faint vessels are missing.",
     )
     blur_mm: float | None = Field(
-        None, ge=0, description="The deviation of the views' Gaussian filter; by default, a voxel."
+        None,
+        ge=0,
+        description="The deviation of the views' Gaussian filter; by default, a voxel. More gives less noise, but mixes "
+        "the timing of neighbouring vessels.",
     )
-    iterations: int = Field(20, ge=1, le=500, description="Of `iterative`.")
+    iterations: int = Field(
+        20, ge=1, le=500, description="More separate overlapping vessels better, and let more noise through."
+    )
 
     def check(self, scan: Scan) -> None:
         if self.volume and not self.volume.is_file():
@@ -113,7 +124,7 @@ class Fuse(Gadget):
 
     def _fused(self, volume: Image, frames: Sequence[Mapping[int, Image]], spool: Spool, scan: Scan) -> Iterator[Image]:
         grid = _grid(volume, "the volume")
-        vessels = rules.Vessels(volume.data[0], grid, self.threshold)
+        vessels = Vessels(volume.data[0], grid, self.threshold)
         if not vessels.values.any():
             raise DataError("the volume is empty")
         views = _views(frames[0], grid, vessels.positions_mm, scan)
@@ -128,7 +139,7 @@ class Fuse(Gadget):
             if self.rule == "iterative"
             else rules.Multiplication(*inputs, self.rule)
         )
-        arrival, times_s = rules.Arrival(len(vessels.values)), _times_s(frames)
+        arrival, times_s = Arrival(len(vessels.values)), _times_s(frames)
         for start in range(0, len(frames), _FRAMES_AT_ONCE):
             batch = frames[start : start + _FRAMES_AT_ONCE]
             images = [np.column_stack([spool.pixels(frame[view]).ravel() for frame in batch]) for view in views]
@@ -148,7 +159,7 @@ class Fuse(Gadget):
             )
 
     def _align(
-        self, vessels: rules.Vessels, views: Sequence[Grid], peaks: Sequence[Array], voxel_mm: float, scan: Scan
+        self, vessels: Vessels, views: Sequence[Grid], peaks: Sequence[Array], voxel_mm: float, scan: Scan
     ) -> None:
         movement, before, after = register(
             vessels.positions_mm, vessels.values, views, peaks, voxel_mm, self.registration
@@ -231,7 +242,7 @@ def _views(frame: Mapping[int, Image], volume: Grid, vessels_mm: Array, scan: Sc
     return views
 
 
-def _arrival_maps(volume: Image, vessels: rules.Vessels, times: Array, rises: Array, unit: str) -> Iterator[Image]:
+def _arrival_maps(volume: Image, vessels: Vessels, times: Array, rises: Array, unit: str) -> Iterator[Image]:
     risen = rises > 0.1 * rises.max()
     early, late = np.percentile(times[risen], [2, 98]).tolist() if risen.any() else (0.0, 0.0)
     meta = {"SeriesDescription": f"time of arrival ({unit})", "Unit": unit}

@@ -12,6 +12,7 @@ from mrdnode.core import DataError
 from mrdnode.node import reconstruct
 from mrdnode.toolbox.fusion import rules
 from mrdnode.toolbox.fusion.rays import Grid, replication
+from mrdnode.toolbox.fusion.vessels import Vessels
 from mrdnode.toolbox.images.metrics import best_scale
 from support import phantoms
 from support.commands import mrdnode
@@ -148,7 +149,7 @@ def test_the_published_rules_equal_their_formulas():
         "normalised": np.sqrt(first / blurred(volume.sum(axis=0)) * second / blurred(volume.sum(axis=2))[..., None]),
     }
     for rule, wanted in expected.items():
-        found = rules.Multiplication(rules.Vessels(volume, grid, 0), views, 1, rule)(
+        found = rules.Multiplication(Vessels(volume, grid, 0), views, 1, rule)(
             [front.reshape(-1, 1), side.reshape(-1, 1)]
         )
         assert phantoms.error(found, wanted) < 1e-5, rule
@@ -162,7 +163,7 @@ def test_one_view_cannot_separate_what_overlaps_in_it():
 def test_a_square_of_vessels_needs_a_third_view(angles, expected):
     volume, grid = np.zeros((21, 1, 21), np.float32), Grid((21, 1, 21), np.ones(3), np.zeros(3), np.eye(3))
     volume[4::12, 0, 4::12] = 1
-    vessels = rules.Vessels(volume, grid, None)
+    vessels = Vessels(volume, grid, None)
     views = [
         Grid((1, 1, 31), np.array([1, 1, 99]), np.zeros(3), Rotation.from_euler("y", angle, degrees=True).as_matrix())
         for angle in angles

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.fusion.rays import Blur, Grid, footprints
 
-_MOST_POINTS = 40_000
-_BLURS_VOXELS = (3, 1.2)
-_FURTHEST_MM = 30
+_MOST_POINTS = 40_000  # ample for six unknowns, and it bounds the time
+_BLURS_VOXELS = (3, 1.2)  # coarse to reach from afar, then fine to settle
+_FURTHEST_MM = 30  # a coil allows no more; further off, one vessel may be taken for another
 _STIFFNESS = 2e-3  # per voxel moved, so that what no view can see stays where it is
 
 
@@ -30,7 +30,11 @@ class Movement(NamedTuple):
 def register(
     positions_mm: Array, values: Array, views: Sequence[Grid], images: Sequence[Array], voxel_mm: float, move: bool
 ) -> tuple[Movement, float, float]:
-    """The movement, and the correlation of the projections with `images` before and after it."""
+    """Rigid 2D-3D registration: the movement, and the projections' correlation with `images` before and after it.
+
+    The volume is `values[voxel]` at `positions_mm[voxel, (x, y, z)]`, and `images[view]` are `[y, x]`. Cross-correlation
+    finds the shift roughly; least squares on blurred images then refines shift and turn. Unless `move`, it only measures.
+    """
     some = np.random.default_rng(0).permutation(len(values))[:_MOST_POINTS]
     positions_mm, values = positions_mm[some], values[some]
     pivot_mm = positions_mm.mean(axis=0)

@@ -7,55 +7,29 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-import scipy.ndimage
 import scipy.sparse
 import scipy.sparse.csgraph
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.fusion.rays import Blur, Grid, Sparse, replication
+from mrdnode.toolbox.fusion.vessels import Vessels
 
 Direct = Literal["one-view", "square-root", "minimum", "normalised"]
 
-_LEAST_LEVEL, _TISSUE_SHARE = 0.1, 0.15
-_GUARD = 0.02
-_SEGMENT_VOXELS = 3
-_SMOOTHING = 0.5
-
-
-class Vessels:
-    """The voxels above `threshold` times the peak, with their neighbours. By default, those above the tissue."""
-
-    def __init__(self, volume: Array, grid: Grid, threshold: float | None) -> None:
-        peak = float(volume.max())
-        level = (_LEAST_LEVEL if threshold is None else threshold) * peak
-        tissue = volume[volume > 0.03 * peak]
-        if threshold is None and tissue.size > _TISSUE_SHARE * volume.size:
-            middle = np.median(tissue)
-            level = float(np.clip(middle + 5 * np.median(np.abs(tissue - middle)), level, 0.5 * peak))
-        self.mask = scipy.ndimage.binary_dilation(volume > level)
-        self.indices, self.values = np.argwhere(self.mask), volume[self.mask].astype(np.float32)
-        self.cells = np.flatnonzero(self.mask)
-        self.positions_mm = grid.positions_mm(self.indices)
-
-    def volume(self, values: Array) -> Array:
-        volume = np.zeros(self.mask.shape, np.float32)
-        volume.ravel()[self.cells] = values
-        return volume
-
-    def neighbours(self) -> tuple[Array, Array]:
-        """Pairs of voxels that share a face."""
-        pairs = []
-        for axis, stride in enumerate(np.array(self.mask.strides) // self.mask.itemsize):
-            found = np.minimum(np.searchsorted(self.cells, self.cells + stride), len(self.cells) - 1)
-            touching = (self.cells[found] == self.cells + stride) & (self.indices[found, axis] > self.indices[:, axis])
-            pairs.append([np.flatnonzero(touching), found[touching]])
-        first, second = np.hstack(pairs)
-        return first, second
+_GUARD = 0.02  # of a projection's peak; a ratio of fainter pixels is mostly noise
+_SEGMENT_VOXELS = 3  # about a vessel's width, so that a segment seldom spans two vessels
+_SMOOTHING = 0.5  # a whole step towards the neighbours' mean would make alternate segments swing
+_OVER_RELAXATION = 1.8  # nearly halves the iterations; from 2 on, they diverge
 
 
 class Multiplication:
-    """Convolve, replicate along the rays, multiply. A view has no say over voxels that it does not see."""
+    """Convolve each view, replicate it along its rays to Pᵢ, and multiply it into the volume V (US 8,620,404, fig. 3).
+
+    `one-view` is V P₁, `square-root` the geometric mean of √(V Pᵢ), and `minimum` the least √(V Pᵢ). `normalised` is
+    not in the patent: the geometric mean of V Pᵢ / Qᵢ, where Qᵢ is V's own projection, treated like Pᵢ. A view has no
+    say over voxels that it does not see.
+    """
 
     def __init__(self, vessels: Vessels, views: Sequence[Grid], blur_mm: float, rule: Direct) -> None:
         views = views[: 1 if rule == "one-view" else None]
@@ -80,6 +54,9 @@ class Multiplication:
 
 class Iteration:
     """Weights short segments of the vessels until their projections match every view.
+
+    By expectation maximisation (Shepp and Vardi, IEEE TMI 1:113, 1982): `w ← w · Aᵀ(P / A w) / Aᵀ1`, where A projects
+    the weighted volume into the blurred views P.
 
     Two views leave much open. That a segment fills as one, and like those that it touches, settles most of it.
     """
@@ -118,7 +95,7 @@ class Iteration:
             gains = np.sum(
                 [back @ ((image + floor) / (forward @ weights + floor)) for forward, back, image in parts], 0
             )
-            weights *= divided(gains, self._masses) ** 1.8
+            weights *= divided(gains, self._masses) ** _OVER_RELAXATION
             weights += _SMOOTHING * (self._around @ weights - weights)
         return np.asarray(self._spread @ weights)
 
@@ -127,22 +104,3 @@ def _mean(bonds: Sparse) -> Sparse:
     """The operator that averages each node with those that it is bound to."""
     bonds = bonds + scipy.sparse.diags_array(0.2 * bonds.sum(axis=1) + 1e-20)
     return Sparse(bonds.multiply(1 / bonds.sum(axis=1)[:, None]), dtype=np.float32)
-
-
-class Arrival:
-    """The mean time of each voxel's rise, which needs no frame to be kept."""
-
-    def __init__(self, voxels: int) -> None:
-        self._peaks, self._rises, self._moments = np.zeros((3, voxels))
-        self._latest_s: float | None = None
-
-    def add(self, values: Array, time_s: float) -> None:
-        if self._latest_s is not None:
-            rises = np.maximum(values - self._peaks, 0)
-            self._rises += rises
-            self._moments += rises * (self._latest_s + time_s) / 2
-        self._peaks, self._latest_s = np.maximum(self._peaks, values), time_s
-
-    def result(self) -> tuple[Array, Array]:
-        """Times in s, and by how much each voxel rose."""
-        return divided(self._moments, self._rises), self._rises
