@@ -71,8 +71,8 @@ class Fuse(Gadget):
     blur_mm: float | None = Field(
         None,
         ge=0,
-        description="The deviation of the views' Gaussian filter; by default, a voxel. More gives less noise, but mixes "
-        "the timing of neighbouring vessels.",
+        description="The deviation of the views' Gaussian filter; by default, a voxel. More gives less noise, but "
+        "mixes the timing of neighbouring vessels.",
     )
     iterations: int = Field(
         20, ge=1, le=500, description="More separate overlapping vessels better, and let more noise through."

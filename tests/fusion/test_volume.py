@@ -30,8 +30,8 @@ def test_a_view_sees_only_its_slab():
 
 
 def test_a_turn_and_a_large_shift_are_recovered():
-    points_mm, views = np.random.default_rng(0).uniform(-20, 20, (30, 3)), [view_at(0), view_at(70)]
-    moved_mm = Rotation.from_rotvec([3, -4, 2], degrees=True).apply(points_mm) + [14, -12, 5]
+    points_mm, views = np.random.default_rng(0).uniform(-18, 18, (30, 3)), [view_at(0), view_at(70)]
+    moved_mm = Rotation.from_rotvec([3, -4, 2], degrees=True).apply(points_mm) + np.array([21, -17, 0])
     y_mm, x_mm = 2 * (np.indices((40, 48)) - np.array([20, 24])[:, None, None])
     images = [
         sum(np.exp(-((x_mm - x) ** 2 + (y_mm - y) ** 2) / 4) for x, y in moved_mm @ view.axes[:2].T) for view in views

@@ -32,8 +32,9 @@ def register(
 ) -> tuple[Movement, float, float]:
     """Rigid 2D-3D registration: the movement, and the projections' correlation with `images` before and after it.
 
-    The volume is `values[voxel]` at `positions_mm[voxel, (x, y, z)]`, and `images[view]` are `[y, x]`. Cross-correlation
-    finds the shift roughly; least squares on blurred images then refines shift and turn. Unless `move`, it only measures.
+    The volume is `values[voxel]` at `positions_mm[voxel, (x, y, z)]`, and `images[view]` are `[y, x]`.
+    Cross-correlation finds the shift roughly; least squares on blurred images then refines shift and turn. Unless
+    `move`, it only measures.
     """
     some = np.random.default_rng(0).permutation(len(values))[:_MOST_POINTS]
     positions_mm, values = positions_mm[some], values[some]
