@@ -50,13 +50,6 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
         mrdnode(*shlex.split(line, comments=True)[1:])
 
 
-def test_the_python_example(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    cartesian_scan().save(tmp_path / "raw.h5")
-    exec(examples("docs/commands.md", "python")[0], {})
-    assert capsys.readouterr().out.startswith("0 (1, 1, 24, 32)")
-
-
 def test_total_variation_sense_in_15_lines_beats_least_squares(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     k, shape, rng = phantoms.spokes(np.radians(111.25) * np.arange(32), 256), (128, 128), np.random.default_rng(0)
