@@ -43,7 +43,7 @@ MODULES = {
     "spectra": "spectroscopy.spectra",
     "motion_model": "harmonic.motion",
     "harmonic_fit": "harmonic.fit",
-    "snapshots": "harmonic.fit",
+    "snapshots": "harmonic.snapshots",
     "require_directions": "fusion.fuse",
     "set_aside": "prepare.detour",
     "take_up": "prepare.detour",

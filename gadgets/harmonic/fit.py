@@ -1,21 +1,19 @@
-"""From the frequencies of the motion to the image of each, and on to snapshots."""
+"""From the frequencies of the motion to the image of each."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import DataError, Frame, Gadget, Image, Message, Scan, Space
-from mrdnode.core.standard import Array, later_stamp
+from mrdnode.core import DataError, Frame, Gadget, Image, Scan, Space
+from mrdnode.core.standard import Array
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.kspace import coil_images_of, warn_of_gaps
 from mrdnode.gadgets.common.placement import kspace_of
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import trajectory_of
-from mrdnode.gadgets.harmonic.messages import MovingFrame
+from mrdnode.gadgets.harmonic.messages import Harmonics, MovingFrame
 from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.coils.channels import root_sum_of_squares
 from mrdnode.toolbox.fourier import to_image, to_kspace
@@ -29,20 +27,6 @@ from mrdnode.toolbox.trajectories.gridding import Gridder
 _FEWEST_PASSES = 3
 _LEAST_SHARE, _MOST_UNEXPLAINED = 1e-4, 0.03
 _MOST_TERMS_BY_ITERATION = 20
-_SNAPSHOTS_PER_PERIOD = 2.5
-_VALUES_AT_ONCE = 2**21
-
-
-@dataclass(frozen=True, eq=False)
-class Harmonics(Message):
-    """A slice at any instant."""
-
-    images: Array  # [1 + column of the model's basis, coil, z, y, x], with the constant first
-    model: Model
-    headers: Array  # of the readouts
-    times_s: Array  # of the readouts, on the model's clock
-    tick_ms: float
-    space: Space
 
 
 class HarmonicFit(Gadget):
@@ -54,11 +38,21 @@ class HarmonicFit(Gadget):
     needs = (CYCLES_PER_PIXEL,)
 
     domain: Literal["r-t", "k-t"] = Field(
-        "r-t", description="`r-t` gives each strip along a Cartesian readout its own frequencies; `k-t` one set to all."
+        "r-t",
+        description="`r-t` gives each strip along a Cartesian readout its own frequencies, which keeps noise out of "
+        "still tissue; `k-t` gives one set to all, and is quicker.",
     )
-    regions: int = Field(12, ge=1, le=64, description="Of `r-t`: how many strips.")
+    regions: int = Field(
+        12,
+        ge=1,
+        le=64,
+        description="How many strips `r-t` has. More follow the anatomy better, but each has less data to learn from.",
+    )
     terms: int | None = Field(
-        None, ge=0, description="Keep at most so many frequencies; by default, what the passes allow."
+        None,
+        ge=0,
+        description="Keep at most so many frequencies. Fewer give less noise and more blur. By default, what the "
+        "passes allow.",
     )
 
     def process(self, frames: Iterator[MovingFrame], scan: Scan) -> Iterator[Harmonics | Image]:
@@ -176,64 +170,14 @@ def _starts(frame: MovingFrame, model: Model, strips: Sequence[slice], scan: Sca
     """The power of each term in the navigators: in each strip, if they are read out like the lines."""
     echoes = frame.navigators
     if echoes is None or not len(model) or len(echoes) < 4 * len(model):
-        return [amplitudes.usual_powers(model, None)] * len(strips)
+        return [amplitudes.starting_variances(model, None)] * len(strips)
     basis, samples = model.basis(frame.navigator_times_s), frame.data.shape[2]
-    overall = amplitudes.usual_powers(model, amplitudes.term_powers(basis, echoes.data))
+    overall = amplitudes.starting_variances(model, amplitudes.term_powers(basis, echoes.data))
     alike = echoes.data.shape[2] in (samples, scan.encoding(frame.encoding_number).encoded.shape[2])
     if len(strips) == 1 or not (alike and np.allclose(echoes.headers["read_dir"][0], frame.headers["read_dir"][0])):
         return [overall] * len(strips)
     profiles = resize_centred(to_image(echoes.data, [2]), [samples])
     return [
-        amplitudes.usual_powers(model, amplitudes.term_powers(basis, profiles[..., strip])) + 0.02 * overall
+        amplitudes.starting_variances(model, amplitudes.term_powers(basis, profiles[..., strip])) + 0.02 * overall
         for strip in strips
     ]
-
-
-class Snapshots(Gadget):
-    """Emit the slice at even intervals. `repetition` counts them, and the time stamp is the instant shown."""
-
-    interval_ms: float | None = Field(
-        None, gt=0, description="In whole ticks. By default 2.5 snapshots to the shortest period, and at least a TR."
-    )
-    start_s: float = Field(0, ge=0, description="From the slice's first readout.")
-    duration_s: float | None = Field(None, ge=0, description="By default, to the end of the scan.")
-
-    def process(self, messages: Iterator[Harmonics], scan: Scan) -> Iterator[Image]:
-        for found in messages:
-            ticks = self._ticks(found, scan)
-            flat = found.images.reshape(len(found.images), -1).view(np.float32)
-            batch = max(_VALUES_AT_ONCE // found.images[0].size, 4)
-            for first in range(0, len(ticks), batch):
-                part = ticks[first : first + batch]
-                times_s = found.times_s[0] + np.array(part) * found.tick_ms / 1e3
-                basis = np.column_stack([np.ones(len(part)), found.model.basis(times_s)]).astype(np.float32)
-                frames = (basis @ flat).view(np.complex64).reshape(len(part), *found.images.shape[1:])
-                nearest = np.minimum(np.searchsorted(found.times_s, times_s), len(found.times_s) - 1)
-                for number, (coil_images, tick, row) in enumerate(zip(frames, part, nearest, strict=True), first):
-                    image = Image.from_readouts(
-                        root_sum_of_squares(coil_images),
-                        found.headers[row : row + 1],
-                        found.space,
-                        Snapshot_ms=tick * found.tick_ms,
-                    )
-                    stamp = later_stamp(found.headers["acquisition_time_stamp"][0], tick, found.tick_ms)
-                    yield image.edited(repetition=number, phase=0, average=0, acquisition_time_stamp=stamp)
-
-    def _ticks(self, found: Harmonics, scan: Scan) -> range:
-        tick_s, scan_s = found.tick_ms / 1e3, float(np.ptp(found.times_s))
-        if self.start_s > scan_s:
-            raise DataError(f"start_s is {self.start_s:g}, but the scan lasts {scan_s:.1f} s")
-        first = round(self.start_s / tick_s)
-        last = round(min(scan_s, self.start_s + (scan_s if self.duration_s is None else self.duration_s)) / tick_s)
-        if self.interval_ms:
-            step = round(self.interval_ms / found.tick_ms)
-        elif len(found.model):
-            tr = max(round(scan_s / (len(found.times_s) - 1) / tick_s), 1)
-            step = tr * max(math.floor(1 / (_SNAPSHOTS_PER_PERIOD * found.model.frequencies_hz.max() * tick_s * tr)), 1)
-        else:
-            return range(first, first + 1)
-        ticks = range(first, last + 1, max(step, 1))
-        if len(ticks) > 2**16:
-            raise DataError(f"`repetition` cannot count {len(ticks)} snapshots; set interval_ms or duration_s")
-        scan.note(f"{len(ticks)} snapshots, {ticks.step * found.tick_ms:g} ms apart", "snapshots")
-        return ticks

@@ -13,14 +13,16 @@ from mrdnode.formats.images.plots import motion_plot
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.physiology import Recording, TriggerSource
 from mrdnode.gadgets.harmonic.messages import MovingFrame
-from mrdnode.toolbox.harmonic import motion
+from mrdnode.toolbox.harmonic.fundamentals import find_families
 from mrdnode.toolbox.harmonic.linear_prediction import predicted_frequencies_hz
 from mrdnode.toolbox.harmonic.model import Model
-from mrdnode.toolbox.harmonic.motion import Fit, Probe
+from mrdnode.toolbox.harmonic.signal_fit import SignalFit
+from mrdnode.toolbox.harmonic.signals import MotionSignal, on_one_clock, spectrum
 
-_FEWEST_SAMPLES = 32
-_MOST_PROBES = 9
-_TRIGGER_STEP_S = 0.02
+_FEWEST_SAMPLES = 32  # Fewer navigators of a line make no spectrum.
+_MOST_NAVIGATOR_LINES = 9  # More say the same again, and each costs a fit.
+_TRIGGER_STEP_S = 0.02  # holds twelve harmonics of a heart at 120 a minute
+# Free phases always fit a little better, so they must leave under 0.6 of the misfit, and gain 0.2% of the variance.
 _WARP_GAIN, _LEAST_WORTH_WARPING = 0.6, 2e-3
 
 
@@ -28,21 +30,35 @@ class MotionModel(Gadget):
     """Find the frequencies of the heart, the breath and whatever else repeats. Their plot leaves as series 750."""
 
     source: Literal["auto", "navigators", "waveforms", "spokes"] = Field(
-        "auto", description="`auto` takes navigators, or else both the waveforms and the centre of radial spokes."
+        "auto",
+        description="What follows the motion. `auto` takes navigators, or else both the waveforms and the centre of "
+        "radial spokes. Try `waveforms` if the navigators miss the heart.",
     )
     method: Literal["families", "prediction", "refined"] = Field(
         "families",
         description="Fundamentals with their harmonics and sidebands; the roots of block linear prediction, as "
-        "published; or those roots after least squares.",
+        "published; or those roots after least squares. The last two miss weak harmonics, and so blur moving edges.",
     )
     warp: Literal["auto", "always", "never"] = Field(
         "auto",
-        description="Of `families`: follow the phase of each cycle. `auto` does if that explains the signals better.",
+        description="With `families`, follow the phase of each cycle, so that an uneven heart or breath stays sharp. "
+        "`auto` does if that explains the motion signal clearly better.",
     )
-    harmonics: int = Field(12, ge=1, le=30, description="The highest order to consider.")
-    fundamentals_hz: list[PositiveFloat] = Field([], max_length=4, description="Of `families`: take these as known.")
-    frequencies_hz: list[PositiveFloat] = Field([], max_length=64, description="Take exactly these, and seek nothing.")
-    tick_ms: float = Field(TICK_MS, gt=0, description="The unit of time stamps.")
+    harmonics: int = Field(
+        12,
+        ge=1,
+        le=30,
+        description="The highest order to consider. Raise it for brisk motion in a scan of many passes.",
+    )
+    fundamentals_hz: list[PositiveFloat] = Field(
+        [],
+        max_length=4,
+        description="With `families`, the rates of heart and breath. Give them if those found are wrong.",
+    )
+    frequencies_hz: list[PositiveFloat] = Field(
+        [], max_length=64, description="Fit exactly these and seek nothing, as for a driven phantom."
+    )
+    tick_ms: float = Field(TICK_MS, gt=0, description="The unit of time stamps. A wrong one scales every frequency.")
 
     def process(
         self, messages: Iterator[Readouts | Navigators | Waveform], scan: Scan
@@ -62,28 +78,30 @@ class MotionModel(Gadget):
                 raise DataError("the readouts have no time stamps and the header no TR, so motion cannot be timed")
             middle_s, times_s = recording.times_ms.max() / 2e3, recording.times_ms / 1e3
             lines = [(line, recording.times_of_ms(line) / 1e3) for block in echoes for line in _by_line(block)]
-            probes = [each._replace(times_s=each.times_s - middle_s) for each in self._probes(lines, recording, scan)]
-            model = self._model(probes, times_s - middle_s, scan)
+            signals = [each._replace(times_s=each.times_s - middle_s) for each in self._signals(lines, recording, scan)]
+            model = self._model(signals, times_s - middle_s, scan)
             for rows in _alike(readouts, "slice", "contrast", "set"):
                 part = readouts[rows] if len(rows) < len(readouts) else readouts
                 own = (pair for pair in lines if pair[0].idx["slice"][0] == part.idx["slice"][0])
                 line, at_s = max(own, key=lambda pair: np.abs(pair[0].data[0]).max(), default=(None, np.zeros(0)))
                 fields = (part.headers, part.data, part.trajectory, part.numbers)
                 yield MovingFrame(*fields, model, times_s[rows] - middle_s, self.tick_ms, line, at_s - middle_s)
-            if probes and len(model):
-                yield _plot(Fit(model, probes), readouts)
+            if signals and len(model):
+                yield _plot(SignalFit(model, signals), readouts)
 
-    def _probes(self, lines: Sequence[tuple[Navigators, Array]], recording: Recording, scan: Scan) -> list[Probe]:
+    def _signals(
+        self, lines: Sequence[tuple[Navigators, Array]], recording: Recording, scan: Scan
+    ) -> list[MotionSignal]:
         lines = [pair for pair in lines if len(pair[0]) >= _FEWEST_SAMPLES and np.ptp(pair[1])]
         if lines and self.source in ("auto", "navigators"):
             scan.note("motion is taken from the navigators")
-            chosen = lines[:: -(-len(lines) // _MOST_PROBES)]
-            return [Probe.compressed(times_s, line.data) for line, times_s in chosen]
+            chosen = lines[:: -(-len(lines) // _MOST_NAVIGATOR_LINES)]
+            return [MotionSignal.compressed(times_s, line.data) for line, times_s in chosen]
         found = _of_waveforms(recording) if self.source in ("auto", "waveforms") else {}
         if self.source in ("auto", "spokes") and recording.centre_runs:
             run = max(recording.centre_runs, key=lambda each: len(each.times_ms))
-            probe = Probe.compressed(run.times_ms / 1e3, run.levels)
-            found["the centre of the spokes"] = probe._replace(nuisance=run.angular[:, 1:])
+            signal = MotionSignal.compressed(run.times_ms / 1e3, run.levels)
+            found["the centre of the spokes"] = signal._replace(nuisance=run.angular[:, 1:])
         if found:
             scan.note(f"motion is taken from {' and '.join(found)}")
         elif not (self.fundamentals_hz or self.frequencies_hz):
@@ -95,21 +113,21 @@ class MotionModel(Gadget):
             raise DataError(
                 f"there is no motion signal: no {sought}; give --set motion_model.fundamentals_hz=[HEART,BREATH]"
             )
-        return [probe._replace(values=probe.values / (probe.values.std() or 1)) for probe in found.values()]
+        return [signal._replace(values=signal.values / (signal.values.std() or 1)) for signal in found.values()]
 
-    def _model(self, probes: Sequence[Probe], times_s: Array, scan: Scan) -> Model:
+    def _model(self, signals: Sequence[MotionSignal], times_s: Array, scan: Scan) -> Model:
         if self.frequencies_hz:
             return Model.of_lines(self.frequencies_hz)
-        if not probes:
+        if not signals:
             return Model.of_families(Model.of_lines(self.fundamentals_hz).cycles, self.harmonics, times_s)
         if self.method != "families":
-            even_s, signals = motion.on_one_clock(probes)
-            fit = Fit(Model.of_lines(predicted_frequencies_hz(signals, 1 / (even_s[1] - even_s[0]))), probes)
+            even_s, channels = on_one_clock(signals)
+            fit = SignalFit(Model.of_lines(predicted_frequencies_hz(channels, 1 / (even_s[1] - even_s[0]))), signals)
             fit = fit.refined() if self.method == "refined" else fit
         else:
-            fit = motion.find_families(probes, self.harmonics, self.warp == "always", self.fundamentals_hz)
+            fit = find_families(signals, self.harmonics, self.warp == "always", self.fundamentals_hz)
             if self.warp == "auto" and len(fit.model) and fit.unexplained > _LEAST_WORTH_WARPING:
-                warped = motion.find_families(probes, self.harmonics, True, self.fundamentals_hz)
+                warped = find_families(signals, self.harmonics, True, self.fundamentals_hz)
                 if warped.unexplained < min(_WARP_GAIN * fit.unexplained, fit.unexplained - _LEAST_WORTH_WARPING):
                     scan.note(f"time is warped, as steady cycles explain only {1 - fit.unexplained:.1%} of the motion")
                     fit = warped
@@ -139,24 +157,24 @@ def _by_line(echoes: Navigators) -> Iterator[Navigators]:
         yield from [own] if change < 0.15 * np.linalg.norm(own.data[0]) else (own[line] for line in lines)
 
 
-def _of_waveforms(recording: Recording) -> dict[str, Probe]:
+def _of_waveforms(recording: Recording) -> dict[str, MotionSignal]:
     assert recording.times_ms is not None
     found, times_s = {}, np.arange(0, recording.times_ms.max() / 1e3, _TRIGGER_STEP_S)
     for triggers_ms in map(recording.triggers_ms, get_args(TriggerSource)[:-1]):
         if triggers_ms is not None and len(triggers_ms) > 3:
             ends_ms = [2 * triggers_ms[0] - triggers_ms[1], *triggers_ms, 2 * triggers_ms[-1] - triggers_ms[-2]]
             angles = 2 * np.pi * np.interp(times_s * 1e3, ends_ms, np.arange(len(ends_ms)))
-            found["the heartbeats"] = Probe(times_s, np.column_stack([np.cos(angles), np.sin(angles)]))
+            found["the heartbeats"] = MotionSignal(times_s, np.column_stack([np.cos(angles), np.sin(angles)]))
             break
     if (trace := recording.trace(WaveformId.RESPIRATION)) and np.ptp(trace.values[0]):
         depths = np.interp(times_s * 1e3, trace.times_ms, trace.values[0])
-        found["the breathing waveform"] = Probe(times_s, depths[:, None] - depths.mean())
+        found["the breathing waveform"] = MotionSignal(times_s, depths[:, None] - depths.mean())
     return found
 
 
-def _plot(fit: Fit, readouts: Readouts) -> Image:
-    (times_s, values, _), left = fit.probes[0], fit.residuals[0].values
-    spectra = motion.spectrum(Fit(Model.of_lines([]), fit.probes).residuals), motion.spectrum(fit.residuals)
+def _plot(fit: SignalFit, readouts: Readouts) -> Image:
+    (times_s, values, _), left = fit.signals[0], fit.residuals[0].values
+    spectra = spectrum(SignalFit(Model.of_lines([]), fit.signals).residuals), spectrum(fit.residuals)
     fundamentals_hz = [cycle.frequency_hz for cycle in fit.model.cycles]
     grey = motion_plot(times_s - times_s[0], values[:, :2], (values - left)[:, :2], spectra, fundamentals_hz)
     space = Space((1, *grey.shape), (1, *grey.shape))

@@ -4,7 +4,6 @@ from emulated import Emulated, images_of
 
 from mrdnode.core import DataError
 from mrdnode.node.score import score
-from mrdnode.toolbox.harmonic.linear_prediction import prediction_roots
 from mrdnode.toolbox.images.metrics import best_scale, moving_nrmse
 from support import phantoms
 from support.scans import RawScan, pixels
@@ -107,12 +106,6 @@ def test_a_window_at_one_tr(usual):
         "harmonic", snapshots__interval_ms=20, snapshots__start_s=3, snapshots__duration_s=1
     )
     assert [image.acquisition_time_stamp - usual.start for image in result.series()] == list(range(1200, 1601, 8))
-
-
-def test_prediction_finds_the_roots_of_damped_exponentials():
-    roots = np.exp([0.3j, -1.1j - 0.02, 2j])
-    signals = np.array([[1, 2, 0], [0, 1j, 3]]) @ roots[:, None] ** np.arange(30)
-    assert np.sort_complex(prediction_roots(signals, 3)) == pytest.approx(np.sort_complex(roots))
 
 
 @pytest.mark.parametrize("order", ["linear", "zigzag", "random"])

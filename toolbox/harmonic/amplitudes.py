@@ -1,7 +1,9 @@
 """The amplitudes of a harmonic model at each line of k-space: equation 12 of US 6,088,611, regularised.
 
-Each term is damped by the noise over its own power. Both are learnt from the data, by MacKay's updates, for bands of
-lines at like distances from the centre. The power that navigators show is where that starts.
+A line's passes y[pass, sample] give the amplitudes a = (BᵀB + σ² C⁻¹)⁻¹ Bᵀ y, where B[pass, column] is the temporal
+basis at the true sample times, σ² the noise variance and C the amplitudes' prior covariance. Both are learnt from the
+data by maximising the evidence (MacKay, Neural Computation 4:415, 1992), for bands of lines at like distances from the
+centre. The power that navigators show is where that starts.
 """
 
 from collections.abc import Sequence
@@ -13,10 +15,11 @@ from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.harmonic.model import Model
 from mrdnode.toolbox.threads import for_each, in_parallel
 
-_BAND_EDGES = (0.01, 0.04, 0.1, 0.25)  # in cycles per pixel
-_LINES_PER_BAND = 24
-_UPDATES, _JOINT_UPDATES, _SHRINKAGE = 6, 6, 0.02
-_LEAST_NOISE = 1e-8
+_BAND_EDGES = (0.01, 0.04, 0.1, 0.25)  # in cycles per pixel; the further out, the higher the harmonics
+_LINES_PER_BAND = 24  # Each has hundreds of samples, so more would only cost time.
+_UPDATES = 6  # of the variances, and then of the covariance; the images change little after that
+_SHRINKAGE = 0.02  # of the covariance towards its diagonal, which keeps it invertible
+_LEAST_NOISE = 1e-8  # of a line's variance: keeps the equations solvable when there is no noise
 
 
 class Line(NamedTuple):
@@ -31,8 +34,8 @@ class Line(NamedTuple):
 
 
 class Prior(NamedTuple):
-    powers: Array  # [term], as shares of a line's variance
-    freedoms: Array  # [term], from 0 to 1: how far the data, and not the damping, decide it
+    variances: Array  # [term]: prior variances, as shares of a line's variance
+    determined: Array  # [term], from 0 to 1: how far the data, and not the damping, decide it
     damping: Array  # [column, column]: the noise times the inverse of the amplitudes' covariance
 
 
@@ -69,35 +72,35 @@ def _learnt(basis: Array, data: Array, lines: Sequence[Line], start: Array, join
         sums.append((columns.T @ columns, np.asarray(np.linalg.qr(projected.T, "r")).T))
     grams, sides = map(np.array, zip(*sums, strict=True))
     passes = sum(len(line.rows) for line in lines)
-    powers, noise = start / start.sum(), 0.02
+    variances, noise = start / start.sum(), 0.02
     for _ in range(_UPDATES):
-        damping = _damping(powers, noise)
+        damping = _damping(variances, noise)
         inverses = np.linalg.inv(grams + np.diag(damping))
         solved = inverses @ sides
         squares = np.einsum("lij,lij->i", solved, solved)
-        freedoms = len(lines) - damping * np.einsum("lii->i", inverses)
+        determined = len(lines) - damping * np.einsum("lii->i", inverses)
         misfit = passes - np.vdot(solved, sides) - squares @ damping
-        noise = max(misfit / max(passes - len(lines) - freedoms.sum(), 1), _LEAST_NOISE)
-        squares, freedoms = (np.maximum(each, 0).reshape(-1, 2).sum(axis=1) for each in (squares, freedoms))
-        powers = np.minimum(squares / (freedoms + 1e-6), 2)
+        noise = max(misfit / max(passes - len(lines) - determined.sum(), 1), _LEAST_NOISE)
+        squares, determined = (np.maximum(each, 0).reshape(-1, 2).sum(axis=1) for each in (squares, determined))
+        variances = np.minimum(squares / (determined + 1e-6), 2)
     # Terms rise and fall together, as when motion retraces its path. That is learnt by expectation-maximisation.
-    scales = _damping(powers, noise) ** -0.5
+    scales = _damping(variances, noise) ** -0.5
     grams, sides, precision = grams * np.outer(scales, scales), sides * scales[:, None], np.eye(len(scales))
-    for _ in range(_JOINT_UPDATES if joint and noise > 100 * _LEAST_NOISE else 0):
+    for _ in range(_UPDATES if joint and noise > 100 * _LEAST_NOISE else 0):
         inverses = np.linalg.inv(grams + precision)
         solved = np.hstack(list(inverses @ sides))
         covariance = solved @ solved.T / (noise * len(lines)) + inverses.mean(axis=0)
         precision = np.linalg.inv((1 - _SHRINKAGE) * covariance + _SHRINKAGE * np.diag(np.diag(covariance) + 1e-4))
-    return Prior(powers, freedoms / (2 * len(lines)), precision / np.outer(scales, scales))
+    return Prior(variances, determined / (2 * len(lines)), precision / np.outer(scales, scales))
 
 
-def _damping(powers: Array, noise: float) -> Array:
-    return np.asarray(np.repeat(noise / (powers + 1e-30), 2).clip(None, 1e12))
+def _damping(variances: Array, noise: float) -> Array:
+    return np.asarray(np.repeat(noise / (variances + 1e-30), 2).clip(None, 1e12))
 
 
 def worth_keeping(priors: Sequence[Prior], most: int, least_share: float) -> Array:
     """The terms that the data support in some band, strongest first."""
-    shares = np.max([prior.powers * prior.freedoms * (prior.freedoms > 0.2) for prior in priors], axis=0)
+    shares = np.max([prior.variances * prior.determined * (prior.determined > 0.2) for prior in priors], axis=0)
     return np.argsort(-shares, kind="stable")[: min(most, int(np.sum(shares > least_share)))]
 
 
@@ -129,7 +132,7 @@ def unexplained(basis: Array, data: Array, lines: Sequence[Line], found: Array) 
     return float((left - 3 * noise) / (changing + 1e-3 * whole + 1e-30))
 
 
-def usual_powers(model: Model, seen: Array | None) -> Array:
+def starting_variances(model: Model, seen: Array | None) -> Array:
     """Navigators are blind to some motion, so no term starts far below what its order makes likely."""
     likely = model.complexity**-3.0
     return np.asarray(likely if seen is None or not seen.any() else seen / seen.sum() + 0.03 * likely)

@@ -9,11 +9,12 @@ import numpy as np
 
 from mrdnode.toolbox.arrays import Array
 
-BREATH_BELOW_HZ = 0.6
+BREATH_BELOW_HZ = 0.6  # 36 a minute: faster than a resting breath, and slower than a resting heart
 
+# The breath carries the heart along, which puts lines at p times the heart's rate plus q times the breath's.
 _SIDEBAND_ORDERS = (range(1, 7), (-4, -3, -2, -1, 1, 2, 3, 4))
-_SAME_TERM = 0.9
-_TIMES_COMPARED = 2000
+_SAME_TERM = 0.9  # of coherence; fitting two such terms apart would raise the noise more than twofold
+_TIMES_COMPARED = 2000  # gives a coherence to about 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,11 @@ class Alias(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """S(k, t) = α₀(k) + Σₘ αₘ(k) exp(±2πi orders[m] · turns(t)): equations 5 and 9 of US 6,088,611.
+
+    Times are in seconds. For steady cycles turns(t) = frequency_hz · t, which is the published form.
+    """
+
     cycles: Sequence[Cycle]
     orders: Array  # [term, cycle]: a term turns so many times with each cycle
 
