@@ -16,8 +16,8 @@ from mrdnode.toolbox.gating import sorting as gating
 from mrdnode.toolbox.gating.retrospective import cardiac_cycles
 from mrdnode.toolbox.gating.sorting import Sorting
 
-_DEFAULT_VIEWS, _MOST_DEFAULT_PHASES = 10, 20
-_LEAST_SHARE = 0.95
+_DEFAULT_VIEWS, _MOST_DEFAULT_PHASES = 10, 20  # a frame as in US 7,865,227; the phases of a usual cine
+_LEAST_SHARE = 0.95  # of the usual readouts; a counted phase with fewer has missed the short beats
 _LONGEST_TRAIN_BEATS = 3  # A longer train may as well be a breath-hold of a continuous scan.
 _SOURCE_NAMES = {
     "counters": "idx.phase",
@@ -43,18 +43,31 @@ class GatingSort(Gadget):
         "auto", description="Where beats are found. `auto` takes the first that the scan has, in this order."
     )
     phases: int | None = Field(
-        None, ge=1, le=1000, description="Divide each beat evenly into so many; with `window_ms`, keep so many."
+        None,
+        ge=1,
+        le=1000,
+        description="Divide each beat evenly into so many; with `window_ms`, keep so many. More phases freeze the "
+        "heart better, and leave each fewer readouts.",
     )
-    window_ms: float | None = Field(None, ge=1, description="Phases are windows of this length after the trigger.")
+    window_ms: float | None = Field(
+        None,
+        ge=1,
+        description="Phases are windows of this length after the trigger, which keeps systole sharp at an uneven rate.",
+    )
     rr_tolerance: float = Field(
         0.3,
         gt=0,
-        description="Reject beats that differ from the median of the nine around them by more than this fraction.",
+        description="Reject beats that differ from the median of the nine around them by more than this fraction. "
+        "Lower it if diastole is blurred, and raise it if too many beats are lost.",
     )
     breath_acceptance: float = Field(
-        1, gt=0, le=1, description="Keep this fraction of the readouts: those at the end of expiration."
+        1,
+        gt=0,
+        le=1,
+        description="Keep this fraction of the readouts: those at the end of expiration. In free breathing, less "
+        "gives a sharper image with more noise and streaks.",
     )
-    tick_ms: float = Field(TICK_MS, gt=0, description="The unit of time stamps.")
+    tick_ms: float = Field(TICK_MS, gt=0, description="The unit of time stamps; change it if trigger times are off.")
 
     def process(
         self, messages: Iterator[Readouts | Calibration | Waveform], scan: Scan

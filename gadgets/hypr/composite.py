@@ -17,8 +17,8 @@ from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import frames_as_views, views_of, whole_views
 from mrdnode.toolbox.hypr import composite
 
-_SHORTEST_WINDOW, _LONGEST_WINDOW = 4, 32
-_STEPS_PER_WINDOW = 4
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 4, 32  # frames; fewer gain little SNR, and more delay the first image
+_STEPS_PER_WINDOW = 4  # Frames stay near the middle of their window, at a quarter of the cost of one each.
 
 
 class Composite(Gadget):
@@ -31,11 +31,22 @@ class Composite(Gadget):
     needs = (CYCLES_PER_PIXEL,)
 
     window: Literal["all", "auto"] | PositiveInt = Field(
-        "all", description="Frames per composite. `auto` takes enough for as many views as the image is wide (4 to 32)."
+        "all",
+        description="Frames per composite: more give less noise and fewer streaks, but blur whatever moves. `auto` "
+        "takes enough for as many views as the image is wide (4 to 32).",
     )
-    step: int | None = Field(None, ge=1, description="Frames by which the window moves; by default a quarter of it.")
+    step: int | None = Field(
+        None,
+        ge=1,
+        description="Frames by which the window moves; by default a quarter of it. 1 centres every frame in its "
+        "window, which follows motion best and is slowest.",
+    )
     threshold: float | None = Field(
-        None, ge=0, lt=1, description="Zero pixels below this fraction of the peak; by default, those within the noise."
+        None,
+        ge=0,
+        lt=1,
+        description="Zero pixels below this fraction of the peak; by default, those within the noise. Raise it to "
+        "clear streaks from the background, and lower it if faint vessels vanish.",
     )
     remove_static: bool = Field(False, description="Remove tissue whose signal does not change between the frames.")
     mask_file: Path | None = Field(

@@ -9,23 +9,27 @@ import scipy.signal
 from mrdnode.toolbox.arrays import Array
 
 _QRS_BAND_HZ = (11.0, 32.0)  # Above the T wave, which flow in the magnet can make taller than the R wave.
-_HEART_BAND_HZ = (0.65, 3.0)
-_BREATH_BAND_HZ = (0.08, 0.6)
-_REFRACTORY_S = 0.2
-_T_WAVE_S = 0.4
-_MOST_TONES = 8
+_HEART_BAND_HZ = (0.65, 3.0)  # 39 to 180 beats a minute
+_BREATH_BAND_HZ = (0.08, 0.6)  # 5 to 36 breaths a minute
+_REFRACTORY_S = 0.2  # A heart cannot beat again sooner.
+_T_WAVE_S = 0.4  # A lower peak this soon after an R wave is its T wave.
+_MOST_TONES = 8  # room for the mains and the first harmonics of the repetition time
 _LEAST_PROMINENCE = 3.2  # of R waves over the median of the QRS envelope; noise alone reaches about 2.4
 
 
 def band_pass(signals: Array, rate_hz: float, low_hz: float, high_hz: float) -> Array:
-    """Without delay."""
+    """A third-order Butterworth filter, run forwards and backwards so that it delays nothing."""
     sections = scipy.signal.butter(3, [low_hz, min(high_hz, 0.45 * rate_hz)], "bandpass", fs=rate_hz, output="sos")
     padding = min(signals.shape[-1] - 1, round(2 * rate_hz / low_hz))
     return np.asarray(scipy.signal.sosfiltfilt(sections, signals, padtype="even", padlen=padding))
 
 
 def r_waves(leads: Array, rate_hz: float) -> Array:
-    """The samples of the R waves, whichever way up the leads are; none if they hold no ECG."""
+    """The samples of the R waves in `leads[lead, sample]`, whichever way up they are; none if they hold no ECG.
+
+    Peaks are sought in the envelope of the QRS band, after Pan and Tompkins, IEEE TBME 32:230 (1985). Each lead counts
+    by how far its peaks stand above its own background.
+    """
     leads = leads[np.ptp(leads, axis=1) > 0].astype(float)
     if not len(leads) or leads.shape[1] < rate_hz or rate_hz < 2.5 * _QRS_BAND_HZ[1]:
         return np.zeros(0, int)
@@ -83,7 +87,10 @@ def _tall_peaks(envelope: Array, rate_hz: float) -> Array:
 
 
 def rhythm(signals: Array, rate_hz: float, band_hz: tuple[float, float]) -> Array:
-    """The mixture of the channels that lies most within a band, signed to rise when their sum does."""
+    """The mixture of the channels that lies most within a band, signed to rise when their sum does.
+
+    Its weights w maximise `‖w·narrow‖² / ‖w·wide‖²`, which is a generalised eigenproblem.
+    """
     wide = band_pass(signals, rate_hz, band_hz[0] / 2, rate_hz)
     narrow = band_pass(wide, rate_hz, *band_hz)
     total = wide @ wide.T
@@ -93,7 +100,11 @@ def rhythm(signals: Array, rate_hz: float, band_hz: tuple[float, float]) -> Arra
 
 
 def self_gated_beats(signals: Array, rate_hz: float) -> Array:
-    """The fractional samples at which the heart is fullest; none if no heartbeat stands out."""
+    """The fractional samples at which the heart is fullest; none if no heartbeat stands out.
+
+    `signals` are the coils' magnitudes at the centre of k-space: Larson et al., MRM 51:93 (2004). A beat is a whole
+    turn of the analytic signal's phase.
+    """
     if rate_hz < 2.5 * _HEART_BAND_HZ[1] or signals.shape[1] < 4 * rate_hz:
         return np.zeros(0)
     pulse = rhythm(signals, rate_hz, _HEART_BAND_HZ)
@@ -108,4 +119,5 @@ def self_gated_beats(signals: Array, rate_hz: float) -> Array:
 
 
 def self_gated_breath(signals: Array, rate_hz: float) -> Array:
+    """The depth of breath at each sample, in arbitrary units and of either sign."""
     return rhythm(signals, rate_hz, _BREATH_BAND_HZ)

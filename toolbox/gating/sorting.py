@@ -7,14 +7,16 @@ import numpy as np
 
 from mrdnode.toolbox.arrays import Array
 
-_SHORTEST_BEAT_MS = 50.0
-_DETECTION_LAG_MS = 40.0
-_LEAST_VIEWS = 4
-_BEATS_COMPARED = 9
+_SHORTEST_BEAT_MS = 50.0  # Well above the jitter of time stamps, and below a mouse's R-R interval.
+_DETECTION_LAG_MS = 40.0  # The scanner may fire on the rise of an R wave, this long before the peak that we find.
+_LEAST_VIEWS = 4  # Shorter runs of angles or lines are an ordering within a frame, and no frames.
+_BEATS_COMPARED = 9  # The median of so many ignores two ectopic beats with their pauses.
 _OVERRUN_SHARE = 0.3  # Fewer triggers within trains than this are early beats.
 
 
 class Sorting(NamedTuple):
+    """Each readout's place in the series."""
+
     beats: Array  # [readout], ascending labels
     positions: Array  # [readout], in phases: 2.5 is the middle of phase 2
     regular: Array  # [readout], whether its beat is
@@ -68,6 +70,7 @@ def aligned_triggers_ms(triggers_ms: Array, times_ms: Array) -> Array:
 
 
 def beat_of(times_ms: Array, triggers_ms: Array) -> Array:
+    """The number of the last trigger at or before each time; 0 before the first."""
     return np.asarray(np.maximum(np.searchsorted(triggers_ms, times_ms, "right") - 1, 0))
 
 
@@ -90,7 +93,10 @@ def undisturbed(triggers_ms: Array, tolerance: float) -> Array:
 
 
 def retrospective(times_ms: Array, triggers_ms: Array, phases: int, tolerance: float) -> Sorting:
-    """Each beat is divided evenly, whatever its length."""
+    """Retrospective binning: `position = phases · time since the trigger / the beat's own R-R interval`.
+
+    A beat is regular if its length is within the fraction `tolerance` of those around it.
+    """
     beats = beat_of(times_ms, triggers_ms)
     since_ms = times_ms - triggers_ms[beats]
     lengths_ms, usual_ms = intervals_ms(triggers_ms)
@@ -104,7 +110,7 @@ def retrospective(times_ms: Array, triggers_ms: Array, phases: int, tolerance: f
 
 
 def windowed(times_ms: Array, triggers_ms: Array, window_ms: float, tolerance: float) -> Sorting:
-    """Windows of one length, from the first readout of a usual beat on."""
+    """Prospective binning: windows of one length, from the first readout of a usual beat on."""
     beats = beat_of(times_ms, triggers_ms)
     since_ms = times_ms - triggers_ms[beats]
     delay_ms = np.median(since_ms[np.unique(beats, return_index=True)[1]])

@@ -12,14 +12,18 @@ from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
 from mrdnode.toolbox.trajectories.views import Views, resample
 
-_LEAST, _MOST = 0.01, 0.3  # of the peak
-_BACKGROUND_BLUR_PX = 3
-_STRETCHES = 4
-_LEAST_CHANGE = 0.2
+# Of the peak. Without noise, streaks still reach the first; a higher floor than the second would cut into tissue.
+_LEAST_FLOOR, _MOST_FLOOR = 0.01, 0.3
+_NOISE_DEVIATIONS = 2.8  # The floor lies well up the tail of the noise, which narrows as 1 / √coils.
+_BACKGROUND_BLUR_PX = 3  # Wider than a streak, and narrower than an organ.
+_STRETCHES = 4  # Enough to catch a bolus, while each keeps a quarter of the views and so has few streaks.
+_LEAST_CHANGE = 0.2  # of a pixel's signal, and of the largest change; streaks stay below it
 
 
 @dataclass(frozen=True, eq=False)
 class Composite:
+    """The gridded views of all frames, which tell where the signal is (US 7,865,227, figure 9)."""
+
     coil_images: Array  # [coil, z, y, x]
     floor: float = 0  # Pixels that are no brighter are background.
 
@@ -37,7 +41,7 @@ class Composite:
 
     @cached_property
     def maps(self) -> Array:
-        """Coil sensitivities of unit length, which carry the phase of the object too."""
+        """Sensitivity maps of unit length, which carry the phase of the object too."""
         return divided(self.coil_images, self._unedited)
 
     @cached_property
@@ -60,7 +64,8 @@ def background_level(coil_images: Array, threshold: float | None) -> float:
         return threshold * peak
     # Neighbours differ little within an object, so this holds even where there is no empty space.
     roughness = float(np.median(root_sum_of_squares(np.diff(coil_images[..., ::2, :])))) / math.sqrt(2)
-    return float(np.clip(roughness * (1 + 2.8 / math.sqrt(len(coil_images))), _LEAST * peak, _MOST * peak))
+    level = roughness * (1 + _NOISE_DEVIATIONS / math.sqrt(len(coil_images)))
+    return float(np.clip(level, _LEAST_FLOOR * peak, _MOST_FLOOR * peak))
 
 
 def changing_pixels(frames: Sequence[Views], composite: Composite) -> Array:

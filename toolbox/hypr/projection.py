@@ -7,7 +7,7 @@ from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.threads import for_each, kernel, shares
 from mrdnode.toolbox.trajectories.spokes import Spokes
 
-BINS_PER_SAMPLE = 4
+BINS_PER_SAMPLE = 4  # Linear interpolation between bins this fine errs by about a percent.
 COARSE = 8  # Bins that are taken together in a coarse profile.
 
 _SHORT_OF_ONE = 1 - 2e-7  # Keeps a position that rounds to a whole period inside the profile.
@@ -59,7 +59,9 @@ def pixel_positions(mask: Array) -> Array:
 class Projector:
     """Between pixel values `[pixel, channel]`, profiles `[view, bin, channel]` and samples.
 
-    A profile is periodic, with bin 0 at the centre of the image. The spokes must be evenly sampled.
+    By the Fourier slice theorem a spoke is the transform of the profile `Σ values · δ(position·direction − bin)`, so
+    the cost goes with the pixels listed and not with the matrix. A profile is periodic, with bin 0 at the centre of the
+    image. The spokes must be evenly sampled.
     """
 
     def __init__(self, spokes: Spokes, positions: Array) -> None:

@@ -1,4 +1,4 @@
-"""HYPR of a stack of stars, by way of 2D problems."""
+"""HYPR of a stack of stars, by way of 2D problems (US 7,865,227, figures 16 and 17)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,10 +14,11 @@ from mrdnode.toolbox.trajectories.views import Views, resample
 Solver = Callable[[Sequence[Views], Composite, slice], Array]
 """From frames and their composite to the wanted ones of the frames, `[frame, z, y, x]`."""
 
-_LEVELS_PER_PARTITION = 50
+_LEVELS_PER_PARTITION = 50  # kz is rounded this finely: past rounding errors, yet keeping half-integer partitions
 
 
 def is_stack(trajectory: Array, depth: int) -> bool:
+    """Whether each readout of `trajectory[view, sample, axis]` keeps to one kz, within 1% of a partition."""
     return trajectory.shape[2] == 3 and bool(np.ptp(trajectory[..., 2], axis=1).max() < 0.01 / depth)
 
 

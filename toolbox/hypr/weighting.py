@@ -1,6 +1,8 @@
 """Highly constrained backprojection: a frame is its composite, weighted by what the frame's views saw.
 
-Each function gives one frame `[z, y, x]`. `guard` is the least denominator, as a fraction of its peak.
+Each function gives one frame `[z, y, x]`, on the scale of the composite C. A view's profile P is its Fourier transform
+along the readout, and Pc is the composite's profile at the same angle. `guard` is the least denominator, as a fraction
+of its peak.
 """
 
 import math
@@ -48,21 +50,31 @@ def _weighted(composite: Composite, weights: Array) -> Array:
 
 
 def original(frame: Views, composite: Composite, guard: float) -> Array:
-    """The mean over the views of the backprojected ratio of the frame's profile to the composite's."""
+    """`C · mean over views of backproject(P / Pc)`: US 7,865,227, equation 2, and Mistretta et al., MRM 55:30 (2006).
+
+    Vessels that lie on one ray share its weight, so veins leak into arterial frames.
+    """
     projector, measured, expected = _profiles(frame, composite)
     ratios = divided(measured, np.maximum(expected, guard * expected.max(axis=1, keepdims=True)))
     return _weighted(composite, projector.backproject(ratios) / len(ratios))
 
 
 def wright_huang(frame: Views, composite: Composite, guard: float) -> Array:
-    """The ratio of the two backprojections."""
+    """`C · Σ backproject(P) / Σ backproject(Pc)`: quieter than `original`, with more crosstalk between vessels.
+
+    Huang and Wright, MRM 58:316 (2007).
+    """
     projector, *profiles = _profiles(frame, composite)
     measured, expected = map(projector.backproject, profiles)
     return _weighted(composite, divided(measured, np.maximum(expected, guard * expected.max(initial=0))))
 
 
 def local(frame: Views, expected: Array, composite: Composite, guard: float, blur_px: float, keep_phase: bool) -> Array:
-    """HYPR LR: the blurred frame over the blurred composite, whose `expected` data lie on the frame's own views."""
+    """HYPR LR, `C · blur(frame) / blur(C on the frame's views)`, for any trajectory. Johnson et al., MRM 59:456 (2008).
+
+    `expected[view, coil, sample]` is the composite sampled on the frame's views, so that both have the same streaks.
+    `blur_px` is the Gaussian's full width at half height. With `keep_phase` the frame is complex, against C's phase.
+    """
     gridder = _low_pass(frame, composite, blur_px)
     found, reference = gridder(frame.data), gridder(expected)
     level = root_sum_of_squares(reference)
@@ -73,7 +85,7 @@ def local(frame: Views, expected: Array, composite: Composite, guard: float, blu
 
 
 def unnormalised(frame: Views, composite: Composite, blur_px: float) -> Array:
-    """The composite, relative to its peak, times the blurred frame."""
+    """`C / max(C) · blur(frame)`. It squares the composite's contrast, and so is not quantitative."""
     blurred = root_sum_of_squares(_low_pass(frame, composite, blur_px)(frame.data))
     return np.asarray(divided(composite.magnitude, composite.magnitude.max()) * blurred)
 
