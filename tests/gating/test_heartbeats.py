@@ -3,6 +3,7 @@ import pytest
 import scipy.signal
 
 from mrdnode.toolbox.gating.heartbeats import r_waves, self_gated_beats
+from mrdnode.toolbox.gating.sorting import retrospective
 
 RATE_HZ = 360
 
@@ -47,3 +48,16 @@ def test_noise_and_flat_lines_have_no_beats():
     assert not len(r_waves(noise[:1], 400))
     assert not len(r_waves(np.ones((2, 12_000)), 400))
     assert not len(self_gated_beats(noise[:, :1500], 50))
+
+
+def test_self_gating_unmixes_the_heart_from_a_stronger_disturbance():
+    times_s, rng = np.arange(1500) / 50, np.random.default_rng(0)
+    pulse, disturbance = np.cos(2 * np.pi * 1.2 * (times_s - 0.3)), 10 * rng.normal(size=1500)
+    signals = np.array([[1, 1], [0.2, -1]]) @ [pulse, disturbance] + rng.normal(0, 0.05, (2, 1500))
+    assert self_gated_beats(signals, 50) / 50 == pytest.approx(0.3 + np.arange(36) / 1.2, abs=0.05)
+
+
+def test_retrospective_bins_stretch_with_their_beat():
+    triggers_ms = np.cumsum([0, 800, 1000, 800, 640, 800.0])
+    three_quarters_ms = triggers_ms[:-1] + 0.75 * np.diff(triggers_ms)
+    assert retrospective(three_quarters_ms, triggers_ms, 10, 0.3).positions == pytest.approx([7.5] * 5)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 
 from mrdnode.toolbox.hypr import weighting
 from mrdnode.toolbox.hypr.composite import Composite
@@ -75,3 +76,11 @@ def test_complex_hypr_lr_keeps_a_change_of_phase():
     k = phantoms.spiral(3, 26, 300)
     frame, expected = views_of(blobs(SHAPE, 1j, -0.5, 0)[None], k), views_of(composite.coil_images, k)
     assert error(weighting.local(frame, expected.data, composite, 1e-3, 3, True), blobs(SHAPE, 1j, -0.5, 0)) < 0.05
+
+
+def test_unnormalised_is_the_composite_times_a_gaussian_blur_of_the_frame():
+    composite, frame = blobs(SHAPE, 2, 1, 0.5), blobs(SHAPE, 0.5, 3, 1)
+    views = views_of(frame[None], phantoms.spokes(np.arange(40) * np.pi / 40, 52))
+    found = weighting.unnormalised(views, Composite(composite[None].astype(np.complex64)), blur_px=4)
+    expected = composite / composite.max() * scipy.ndimage.gaussian_filter(frame, (0, 4 / 2.355, 4 / 2.355))
+    assert np.abs(found - expected).max() < 0.02 * expected.max()
