@@ -6,7 +6,18 @@ from dataclasses import dataclass, field, replace
 from mrdnode.core.chain import Fork, Node, Step, series_count, steps_of
 from mrdnode.core.errors import ChainError
 from mrdnode.core.gadget import Catalogue, MessageTypes, State, inputs_of, signature_of
-from mrdnode.core.messages import Acquisitions, Calibration, Frame, GivenImage, Image, Message, Readouts, Text, Waveform
+from mrdnode.core.messages import (
+    Acquisitions,
+    Calibration,
+    Frame,
+    GivenImage,
+    Image,
+    Message,
+    Noise,
+    Readouts,
+    Text,
+    Waveform,
+)
 
 MOST_SERIES = 10  # The numbers of the images' roles are that far apart.
 
@@ -82,7 +93,7 @@ def _applied(step: Step, taken: Sequence[type[Message]], flow: _Flow) -> Step:
     for made in makes:
         # A gadget that takes and makes the same type hands on whichever kinds of it came in.
         kinds = [kind for kind in taken if issubclass(kind, made)] if made in takes else [made]
-        if not kinds and not all(issubclass(kind, makes) for kind in taken):
+        if not kinds and not all(issubclass(kind, makes) for kind in taken if kind is not Noise):
             kinds = [made]  # Unless it turns something else into that type.
         flow.makers.update(dict.fromkeys(kinds, step))
     return replace(step, unproven=unmet)

@@ -1,7 +1,7 @@
 """GRAPPA, with its g-factor map and images in SNR units."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,9 +14,11 @@ from mrdnode.gadgets.common.kspace import coil_images_of, extent_of, samples_of
 from mrdnode.gadgets.common.reference import contrast_and_set, is_embedded, merged, newest_lines, placed_like
 from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.cartesian import grappa
+from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.coils.sensitivities import combine, resampled, unit_length
 
-_MOST_FRAMES_POOLED = 32
+_MOST_FRAMES_POOLED = 32  # that wait for reference lines; interleaved ones are complete after R frames
+_GAIN_PX = 48  # The g-factor is smooth, so it is found on a small matrix.
 _MOST_MISFIT = 0.3  # Sound scans have under 0.05, and R = 4 on eight noisy coils 0.25.
 
 
@@ -32,13 +34,17 @@ class _Slice:
 class Grappa(Gadget):
     """Fill in the lines that a Cartesian scan skipped, in 2D or 3D, with or without a CAIPIRINHA shift.
 
-    Reference lines may be embedded (flagged or not), separate, or interleaved over the first frames. A slice is
+    Reference lines (ACS) may be embedded (flagged or not), separate, or interleaved over the first frames. A slice is
     calibrated again when new flagged ones arrive. Without any, or with one coil, the lines stay empty, with a warning.
     """
 
-    lines: int = Field(4, ge=2, le=6, description="Source lines along y, if the reference lines allow; 2 in 3D.")
+    lines: int = Field(
+        4, ge=2, le=6, description="Source lines along y, if the ACS lines allow; 2 in 3D. More leave less aliasing."
+    )
     samples: int = Field(5, ge=1, le=9, description="Source samples along x; at most 3 in 3D.")
-    ridge: float = Field(1e-5, gt=0, description="Tikhonov's factor over the mean diagonal.")
+    ridge: float = Field(
+        1e-5, gt=0, description="Regularisation of the weights. More gives less noise, and leaves more aliasing."
+    )
     noise_units: bool = Field(False, description="Scale so that the noise of whitened data is the g-factor.")
     extras: bool = Field(
         True, description="Also emit the g-factor (series 200) and, after a noise scan, images in SNR units (250)."
@@ -127,15 +133,13 @@ class Grappa(Gadget):
         if not (self.extras and (kernel or scan.whitened)) or (kspace.average and kspace.average.rank):
             return
         recon = scan.encoding(kspace.encoding_number).recon
-        fractions = [wanted / held for wanted, held in zip(recon.fov_mm, kspace.fov_mm, strict=True)]
-        source = (kernel.reference, kernel.lines) if kernel else (kspace.data, kspace.lines)
-        coarse, variance = grappa.coarse_maps(*source, 2.0 * scan.whitened), np.ones(recon.shape, np.float32)
-        turned = mirrored if scan.sampling(kspace.encoding_number).mirrored else np.asarray
-        if kernel:
-            gain, factor = turned(kernel.noise_gain(coarse)), kernel.lattice.factor
+        maps, gain = _maps_and_gain(kspace, kernel, scan)
+        variance = np.ones(recon.shape, np.float32)
+        if kernel and gain is not None:
+            factor = kernel.lattice.factor
             share = acquired.sum() / kspace.lines.sum()
             filled = float(np.clip((1 - share) * factor / (factor - 1), 0, 1))
-            variance = (1 - filled + filled * resampled(gain, recon.shape, fractions)).astype(np.float32)
+            variance = (1 - filled + filled * gain).astype(np.float32)
             g_factor = np.sqrt(variance * share, dtype=np.float32)
             yield Image.from_readouts(g_factor, kspace.headers, recon, roles.G_FACTOR, SeriesDescription="g-factor")
         if not scan.whitened:
@@ -146,8 +150,26 @@ class Grappa(Gadget):
             return
         images = coil_images_of(kspace, scan)
         variance *= resize_centred(samples_of(kspace), extent_of(kspace, recon)).sum() / kspace.data[0].size
-        snr = combine(images, unit_length(resampled(turned(coarse), recon.shape, fractions))) / np.sqrt(variance)
+        snr = divided(combine(images, maps()), np.sqrt(variance))
         yield Image.from_readouts(snr, kspace.headers, recon, roles.SNR, SeriesDescription="SNR units")
+
+
+def _maps_and_gain(
+    kspace: KSpace, kernel: grappa.Grappa | None, scan: Scan
+) -> tuple[Callable[[], Array], Array | None]:
+    """On the recon space: the given sensitivity maps, or else estimated ones; and the kernel's gain in noise."""
+    sampling, given = scan.sampling(kspace.encoding_number), kspace.maps
+    recon, turned = sampling.encoding.recon, mirrored if sampling.mirrored else np.asarray
+    fractions = [wanted / held for wanted, held in zip(recon.fov_mm, kspace.fov_mm, strict=True)]
+    if given is not None:
+        small = unit_length(resampled(given, [min(size, _GAIN_PX) for size in recon.shape]))
+        gain = resampled(turned(kernel.noise_gain(turned(small), fractions)), recon.shape) if kernel else None
+        return lambda: given, gain
+    source = (kernel.reference, kernel.lines) if kernel else (kspace.data, kspace.lines)
+    coarse = grappa.coarse_maps(*source, 2.0 * scan.whitened)
+    gain = resampled(turned(kernel.noise_gain(coarse)), recon.shape, fractions) if kernel else None
+    # Only images in SNR units need them at full size.
+    return lambda: unit_length(resampled(turned(coarse), recon.shape, fractions)), gain
 
 
 def _warn_of_misfit(misfit: float, scan: Scan) -> None:

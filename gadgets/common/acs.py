@@ -10,8 +10,9 @@ from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.reference import merged, newest_lines, placed_like, silently_placed
 from mrdnode.gadgets.common.views import frames_as_views, whole_views
 from mrdnode.toolbox.arrays import mirrored, resize_centred
-from mrdnode.toolbox.coils.calibration import LEAST_RADIUS_CYCLES, acs_shape, gridded_acs, nyquist_radius
-from mrdnode.toolbox.fourier import to_image, to_kspace
+from mrdnode.toolbox.coils.calibration import LEAST_RADIUS_CYCLES, acs_shape, nyquist_radius
+from mrdnode.toolbox.fourier import to_kspace
+from mrdnode.toolbox.hypr.stack import is_stack
 from mrdnode.toolbox.trajectories.views import Views
 
 
@@ -33,9 +34,15 @@ def acs_of(frames: Sequence[Frame | KSpace], references: Sequence[Calibration], 
 def _of_trajectory(frames: Sequence[Frame], scan: Scan, size: int) -> Acs:
     shape = scan.encoding(frames[0].encoding_number).recon.shape
     views = Views.join(frames_as_views([whole_views(frame, scan) for frame in frames], scan))
-    radius_cycles = nyquist_radius(views.trajectory, max(shape)) * max(shape)
-    width = min(round(2 * max(radius_cycles, LEAST_RADIUS_CYCLES)), size)
-    return Acs(gridded_acs(views, shape, width), (1, 1, 1), min(2 * radius_cycles, size))
+    k, stack = views.trajectory, is_stack(views.trajectory, shape[0])
+    if stack:  # Its partitions are Cartesian, so only the plane limits the region.
+        k = k[np.abs(k[:, 0, 2]) == np.abs(k[:, 0, 2]).min(), :, :2]
+    longest = max(shape[-k.shape[2] :])
+    width = min(2 * nyquist_radius(k, longest) * longest, size)
+    block = [min(max(round(width * side / longest), round(2 * LEAST_RADIUS_CYCLES)), side) for side in shape]
+    if stack:
+        block[0] = min(shape[0], size)
+    return Acs(resize_centred(to_kspace(views.gridded(shape), (1, 2, 3)), block), (1, 1, 1), width)
 
 
 def _of_lines(spaces: Sequence[KSpace], references: Sequence[Calibration], scan: Scan, size: int) -> Acs:
@@ -49,7 +56,11 @@ def _of_lines(spaces: Sequence[KSpace], references: Sequence[Calibration], scan:
     source, shape = sources[best], shapes[best]
     kspace = resize_centred(source.data, shape)
     if sampling.mirrored:
-        kspace = to_kspace(mirrored(to_image(kspace, (1, 2, 3))), (1, 2, 3))
+        # The first line of an even block has no partner across k = 0, unless the block is the whole axis.
+        odd = [
+            kept - (kept % 2 == 0 and kept < whole) for kept, whole in zip(shape, source.data.shape[1:], strict=True)
+        ]
+        kspace = mirrored(resize_centred(kspace, odd))
     fractions = [wanted / held for wanted, held in zip(sampling.encoding.recon.fov_mm, source.fov_mm, strict=True)]
     cut_short = [kept for kept, whole in zip(shape, source.data.shape[1:], strict=True) if kept < whole - 1]
     return Acs(kspace, fractions, min(cut_short, default=size))

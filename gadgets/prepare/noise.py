@@ -5,18 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import Acquisitions, Gadget, Noise, Scan
+from mrdnode.core import Acquisitions, Frame, FrameSeries, Gadget, KSpace, Noise, Scan
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import Array
+from mrdnode.gadgets.common.coil_basis import coils_of, first_of, mixed
 from mrdnode.toolbox.coils.channels import covariance, noise_bandwidth, whitening_matrix
 
-_SAMPLES_PER_COIL = 4
+Data = Echoes | Frame | FrameSeries | KSpace
+
+_WHITE_VARIANCE = 2.0  # of a complex sample: 1 in each part, as for images in SNR units
+_SAMPLES_PER_COIL = 4  # With fewer, the errors in the covariance add more noise than decorrelation removes.
 
 
 class Prewhiten(Gadget):
     """Decorrelate the channels and scale their noise to a deviation of 1 in each of the real and imaginary parts.
 
     The noise readouts that come before the first other readout are used. Without any, the data pass unchanged.
+    Reference lines and coil maps change with the data.
     """
 
     enabled: bool = Field(True, description="False leaves the data as they are.")
@@ -24,9 +29,9 @@ class Prewhiten(Gadget):
         None, gt=0, description="Relative receiver noise bandwidth. By default the header's, or else measured."
     )
 
-    def process(self, blocks: Iterator[Noise | Echoes], scan: Scan) -> Iterator[Echoes]:
+    def process(self, blocks: Iterator[Noise | Data], scan: Scan) -> Iterator[Data]:
         noise: list[Noise] = []
-        whiteners: dict[int, tuple[Array, float] | None] = {}
+        whiteners: dict[int | bytes, tuple[Array, float] | None] = {}
         for block in blocks:
             if isinstance(block, Noise):
                 if not self.enabled:
@@ -36,21 +41,29 @@ class Prewhiten(Gadget):
                 elif not noise:
                     scan.warn("the noise readouts came after other data, too late to whiten them")
                 continue
-            coils = block.data.shape[1]
-            if coils not in whiteners:
-                whiteners[coils] = _whitener(noise, coils, self.noise_bandwidth, scan)
-            if not (whitener := whiteners[coils]):
+            first = first_of(block)
+            key = coils_of(first) if first.basis is None else first.basis.tobytes()
+            if key not in whiteners:
+                whiteners[key] = _whitener(_in_basis(noise, first.basis), coils_of(first), self.noise_bandwidth, scan)
+            if not (whitener := whiteners[key]):
                 yield block
                 continue
             matrix, noise_dwell_us = whitener
             scan.whitened = True
-            for part in block.runs(block.headers["sample_time_us"]):
-                dwell_us = _dwell_us(part)
+            for part in block.runs(block.headers["sample_time_us"]) if isinstance(block, Echoes) else [block]:
+                dwell_us = _dwell_us(first_of(part))
                 ratio = dwell_us / noise_dwell_us if dwell_us and noise_dwell_us else 1.0
-                yield part.edited((matrix * ratio**0.5) @ part.data)
+                yield mixed(part, matrix * ratio**0.5, _WHITE_VARIANCE)
 
 
-def _dwell_us(block: Acquisitions) -> float:
+def _in_basis(noise: list[Noise], basis: Array | None) -> list[Noise]:
+    """The noise scan as it would be after an earlier compression."""
+    if basis is None:
+        return noise
+    return [mixed(block, basis, None) if coils_of(block) == basis.shape[1] else block for block in noise]
+
+
+def _dwell_us(block: Acquisitions | KSpace) -> float:
     dwell_us = float(block.headers["sample_time_us"][0])
     return dwell_us if 0 < dwell_us < np.inf else 0.0
 

@@ -12,13 +12,13 @@ from mrdnode.toolbox.coils.sensitivities import combine, walsh
 from mrdnode.toolbox.fourier import to_image
 from mrdnode.toolbox.threads import for_each
 
-_MOST_FACTORS = (4, 8)
-_EQUATIONS_PER_UNKNOWN = 16
-_COARSE_PX = 48
-_VALUES_AT_ONCE = 2**19
-_MOST_OFFSET = 32
-_EDGE_RIDGE = 3e-3
-_CHECKED_SAMPLES = 24
+_MOST_FACTORS = (4, 8)  # along z and y; no coil array unfolds more
+_EQUATIONS_PER_UNKNOWN = 16  # More are slower, and come from where k-space is mostly noise.
+_COARSE_PX = 48  # Sensitivity maps and the g-factor are smooth, so a small matrix holds them.
+_VALUES_AT_ONCE = 2**19  # 4 MB of sources for each thread
+_MOST_OFFSET = 32  # lines from a target to a source; six sources at the highest factor reach 24
+_EDGE_RIDGE = 3e-3  # for kernels with sources on one side only, which extrapolate
+_CHECKED_SAMPLES = 24  # across the centre of k-space, where the signal is well above the noise
 _LEAST_PEAK_POWER = 300  # over the median sample's, for noise to add little to the misfit
 
 
@@ -89,7 +89,12 @@ class _Kernel:
 
 
 class Grappa:
-    """Weights from the `lines` of `reference`, with `width` source lines along y and `samples` along x."""
+    """Each missing sample as a weighted sum of its acquired neighbours in all coils.
+
+    The weights are `(SᴴS + λ)⁻¹ Sᴴt`, for sources `S` and targets `t` among the ACS `lines` of `reference`; `λ` is
+    `ridge` times the mean diagonal. The kernel has `width` source lines along y and `samples` along x.
+    Griswold et al., MRM 47:1202 (2002).
+    """
 
     def __init__(
         self, reference: Array, lines: Array, lattice: Lattice, width: int, samples: int, ridge: float
@@ -190,9 +195,12 @@ class Grappa:
         checked = acquired & done & ~sources
         return float(np.linalg.norm((again - filled)[:, checked]) / (np.linalg.norm(filled[:, checked]) or 1))
 
-    def noise_gain(self, maps: Array) -> Array:
-        """In an image combined by `maps`: the variance from filled k-space over that from acquired k-space."""
-        places = [centred_range(size) / size for size in maps.shape[1:]]
+    def noise_gain(self, maps: Array, fractions: Sequence[float] = (1, 1, 1)) -> Array:
+        """In an image combined by `maps`: the variance from filled k-space over that from acquired k-space.
+
+        It is `g² · R`. `maps` cover `fractions` of the field of view. Breuer et al., MRM 62:739 (2009).
+        """
+        places = [centred_range(size) / size * part for size, part in zip(maps.shape[1:], fractions, strict=True)]
         unmixing = maps.conj().astype(np.complex64)
         for kernel in self._kernels.values():
             offsets = kernel.offsets
@@ -213,8 +221,10 @@ def _sources(kspace: Array, targets: Array, offsets: Array, taps: Array, columns
 
 
 def coarse_maps(reference: Array, lines: Array, noise_variance: float) -> Array:
-    """From the unbroken run of lines through the centre. Where there is only noise they are flat: maps fitted to it
-    would pick it up and overstate it."""
+    """Sensitivity maps on a small matrix, from the unbroken run of ACS lines through the centre.
+
+    Where there is only noise they are flat: maps fitted to it would pick it up and overstate it.
+    """
     window: Array = np.ones(1, np.float32)
     centre = tuple(size // 2 for size in lines.shape)
     for run in (lines[:, centre[1]], lines[centre[0]], np.ones(reference.shape[3], bool)):

@@ -7,8 +7,8 @@ from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.fourier import to_image, to_kspace
 
 _AXES = (-3, -2, -1)
-_LEAST_ASYMMETRY = 0.85
-_LEAST_SYMMETRIC_SAMPLES = 2
+_LEAST_ASYMMETRY = 0.85  # the short side over the long; 7/8 partial Fourier has 0.75, and more even scans gain nothing
+_LEAST_SYMMETRIC_SAMPLES = 2  # on the short side; fewer cannot show how the phase varies
 
 
 def reaches(sampled: Array) -> list[tuple[int, int]]:
@@ -29,7 +29,11 @@ def _is_short(reach: tuple[int, int]) -> bool:
 
 
 def pocs(kspace: Array, sampled: Array, iterations: int) -> Array:
-    """Alternate between the phase of the symmetric centre and the samples of `kspace[coil, z, y, x]`."""
+    """`kspace[coil, z, y, x]` with the side that `sampled[z, y, x]` lacks filled in (POCS).
+
+    Each pass makes the image `Re(x e^-iφ) e^iφ`, with the phase `φ` of the symmetric centre of k-space, and then puts
+    the measured samples back. Haacke, Lindskog and Lin, J Magn Reson 92:126 (1991).
+    """
     window, extent = np.ones((1, 1, 1), np.float32), np.ones((1, 1, 1), bool)
     for axis, reach in enumerate(reaches(sampled)):
         offsets = np.expand_dims(centred_range(sampled.shape[axis]), tuple({0, 1, 2} - {axis}))

@@ -1,4 +1,4 @@
-"""What an undersampled non-Cartesian frame tells of its own coils and noise."""
+"""The fully sampled centre of k-space (the ACS region), and what a frame tells of its own noise."""
 
 import math
 from collections.abc import Sequence
@@ -9,16 +9,15 @@ import scipy.spatial
 
 from mrdnode.toolbox.arrays import Array, resize_centred
 from mrdnode.toolbox.coils.channels import covariance
-from mrdnode.toolbox.fourier import to_kspace
 from mrdnode.toolbox.operators import Nufft
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.views import Views
 
 LEAST_RADIUS_CYCLES = 2.5  # per field of view; less gives no more than one value per coil
 
-_LEAST_ACS_WIDTH = 5
-_PROBED_CYCLES = 48
-_NOISE_TAPS, _NOISE_VIEWS = 4, 128
+_PROBED_CYCLES = 48  # Coil maps have no finer detail, so a larger Nyquist radius need not be found.
+_NOISE_TAPS = 4  # Neighbouring samples share their signal, which leaves mixtures of pure noise even with one coil.
+_NOISE_VIEWS = 128  # They give thousands of samples, so the variance is good to a few per cent.
 
 
 def nyquist_radius(trajectory: Array, size: int) -> float:
@@ -69,13 +68,6 @@ def noise_variance(views: Views) -> float:
     radii = np.linalg.norm(trajectory[:, : runs.shape[1]], axis=2)
     outer = runs[radii >= np.median(radii)]
     return max(float(np.percentile(np.linalg.eigvalsh(covariance(outer.reshape(len(outer), -1).T[None])), 20)), 0.0)
-
-
-def gridded_acs(views: Views, shape: Sequence[int], width: int) -> Array:
-    """Cartesian k-space `[coil, kz, ky, kx]` around k = 0, `width` samples along the longest side of `shape`."""
-    block = [min(max(round(width * size / max(shape)), _LEAST_ACS_WIDTH), size) for size in shape]
-    kspace = to_kspace(views.gridded(shape), (1, 2, 3))
-    return resize_centred(kspace, block)
 
 
 def acs_shape(lines: Array, columns: slice, samples: int, most: int) -> tuple[int, int, int]:

@@ -1,14 +1,14 @@
-"""Noise whitening, compression and combination of receiver channels."""
+"""Noise prewhitening, PCA compression and combination of receiver channels."""
 
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array
 
-_DEAD_CHANNEL_POWER = 1e-8
+_DEAD_CHANNEL_POWER = 1e-8  # of the strongest; far below any receiver's spread of gains, and above rounding
 
 
 def covariance(data: Array) -> Array:
-    """Between the coils of `data[readout, coil, sample]`, per sample."""
+    """`Ψ[coil, coil]`, the mean of `x xᴴ` over the samples of `data[readout, coil, sample]`."""
     total = np.zeros((data.shape[1],) * 2, np.complex128)
     for start in range(0, len(data), 64):
         part = data[start : start + 64].astype(np.complex128)
@@ -17,20 +17,27 @@ def covariance(data: Array) -> Array:
 
 
 def whitening_matrix(noise_covariance: Array) -> Array:
-    """The inverse square root, which mixes the channels least. Channels without noise are dead, and dropped."""
+    """`Ψ^-½`, the prewhitening that mixes the channels least. Channels without noise are dead, and dropped.
+
+    Pruessmann et al., MRM 46:638 (2001); Kellman and McVeigh, MRM 54:1439 (2005).
+    """
     powers, modes = np.linalg.eigh(noise_covariance)
     live = powers > _DEAD_CHANNEL_POWER * powers.max()
     return np.asarray((modes[:, live] / np.sqrt(powers[live])) @ modes[:, live].conj().T, np.complex64)
 
 
 def compression_matrix(data: Array, coils: int) -> tuple[Array, float]:
-    """The `coils` strongest principal components as rows, and the fraction of the energy that they keep."""
+    """PCA compression `[virtual coil, coil]` of `data[readout, coil, sample]`, and the share of energy that it keeps.
+
+    The rows are the strongest eigenvectors of the covariance. Huang et al., Magn Reson Imaging 26:133 (2008).
+    """
     powers, modes = np.linalg.eigh(covariance(data))
     kept = float(powers[-coils:].sum() / powers.sum()) if powers.any() else 1.0
     return np.asarray(modes[:, : -coils - 1 : -1].conj().T, np.complex64), kept
 
 
 def root_sum_of_squares(images: Array, axis: int = 0) -> Array:
+    """`√Σ|x|²` over the coils."""
     coils = np.ascontiguousarray(np.moveaxis(images, axis, 0))
     parts = coils.view(coils.real.dtype).reshape(len(coils), -1)
     squares = np.einsum("cp,cp->p", parts, parts)

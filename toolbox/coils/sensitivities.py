@@ -1,4 +1,4 @@
-"""Smooth coil sensitivities `[coil, z, y, x]`, of unit length at each pixel."""
+"""Coil sensitivity maps `[coil, z, y, x]`, of unit length at each pixel."""
 
 import math
 from collections.abc import Sequence
@@ -15,17 +15,22 @@ from mrdnode.toolbox.threads import in_parallel
 
 Method = Literal["walsh", "espirit", "ratio"]
 
-_POWER_ITERATIONS = 3
-_ESPIRIT_CUTOFF = 0.02
-_COARSE_PX = 48
+_POWER_ITERATIONS = 3  # Where there is signal one eigenvalue dominates, so few are needed.
+_ESPIRIT_CUTOFF = 0.02  # of the largest singular value, as in the authors' examples
+# Per sample of the kernel, the signal fills little more than one dimension. Were the noise of a weak scan let in too,
+# every eigenvalue would be 1.
+_MOST_RANK = 2.5
+_COARSE_PX = 48  # Maps are smooth, so they are found on a small matrix and interpolated.
+_LEAST_PEAK_POWER = 30  # over the median of the ACS region; noise alone stays under 10
 
 
 def combine(coil_images: Array, maps: Array) -> Array:
-    """The complex image that best explains the coil images."""
+    """The complex image that best explains the coil images, `Σ conj(map) · image`. Roemer et al., MRM 16:192 (1990)."""
     return np.asarray(np.einsum("c...,c...->...", maps.conj(), coil_images))
 
 
 def unit_length(maps: Array) -> Array:
+    """Divided by their root sum of squares. Of low-resolution coil images, this is the plain ratio estimate."""
     return divided(maps, root_sum_of_squares(maps))
 
 
@@ -44,7 +49,9 @@ def referenced(maps: Array, mode: Array) -> Array:
 
 
 def walsh(coil_images: Array, width_px: int = 7, *further: Array) -> Array:
-    """The leading eigenvector of the coils' covariance around each pixel, by Inati's power iteration.
+    """Maps from `coil_images[coil, z, y, x]`: the leading eigenvector of `Σ x xᴴ` over `width_px` around each pixel.
+
+    Walsh et al., MRM 43:682 (2000), by the power iteration of Inati et al., ISMRM 2014, 4407.
 
     `further` images through the same coils, such as those of other resonances, add to the covariance.
     """
@@ -64,14 +71,19 @@ def walsh(coil_images: Array, width_px: int = 7, *further: Array) -> Array:
 
 
 def espirit(coil_images: Array, calibration_px: int | Sequence[int] = 24, kernel_px: int = 5) -> Array:
-    """Uecker's eigenvector maps, from the subspace of small patches at the centre of k-space."""
+    """Maps from the central `calibration_px` of the k-space of `coil_images[coil, z, y, x]` (the ACS region).
+
+    Its patches of `kernel_px` (one less in 3D) span a signal space. At each pixel the map is the eigenvector, of
+    eigenvalue 1, of the projection onto that space. One set, not cropped. Uecker et al., MRM 71:990 (2014).
+    """
     shape, coils = coil_images.shape[1:], len(coil_images)
     block = resize_centred(to_kspace(coil_images, (1, 2, 3)), np.minimum(calibration_px, shape).tolist())
     kernel = [min(kernel_px if min(shape) == 1 else kernel_px - 1, max(size // 3, 1)) for size in block.shape[1:]]
     patches = np.moveaxis(sliding_window_view(block / (np.abs(block).max() or 1), kernel, axis=(1, 2, 3)), 0, 3)
     patches = patches.reshape(-1, coils * math.prod(kernel))
     powers, modes = np.linalg.eigh(patches.T @ patches.conj())
-    modes = modes[:, powers >= _ESPIRIT_CUTOFF**2 * powers.max()]
+    most = math.ceil(min(_MOST_RANK, 0.75 * coils) * math.prod(kernel))
+    modes = modes[:, powers >= _ESPIRIT_CUTOFF**2 * powers.max()][:, -most:]
     projection = (modes @ modes.conj().T).reshape(coils, *kernel, coils, *kernel)
     coarse = [min(size, _COARSE_PX if min(shape) == 1 else _COARSE_PX // 2) for size in shape]
     operator = np.zeros((coils, coils, *coarse), np.complex64)
@@ -103,13 +115,33 @@ def low_resolution(acs: Array, shape: Sequence[int]) -> Array:
 
 def estimate_maps(acs: Array, shape: Sequence[int], method: Method, fractions: Sequence[float] = (1, 1, 1)) -> Array:
     """Maps `[coil, *shape]` from `acs[coil, kz, ky, kx]`, over `fractions` of its field of view."""
-    most_px = 2 * _COARSE_PX if shape[0] == 1 else _COARSE_PX
-    coarse = [
-        1 if held == 1 else max(min(size, most_px), held) for held, size in zip(acs.shape[1:], shape, strict=True)
-    ]
+    coarse = _coarse(acs, shape)
     low = low_resolution(acs, coarse)
     if method == "espirit":
         maps = espirit(to_image(resize_centred(acs, coarse), (1, 2, 3)), acs.shape[1:])
     else:
         maps = walsh(low, 3) if method == "walsh" else referenced(unit_length(low), strongest_mode(low))
     return unit_length(resampled(maps, shape, fractions))
+
+
+def unexplained(acs: Array, maps: Array, fractions: Sequence[float] = (1, 1, 1)) -> float:
+    """The share of the power of the low-resolution coil images that lies across `maps`; 0 if there is only noise."""
+    powers = root_sum_of_squares(acs / (np.abs(acs).max() or 1)) ** 2
+    if powers.max() <= _LEAST_PEAK_POWER * np.median(powers):
+        return 0.0
+    coarse = _coarse(acs, maps.shape[1:])
+    low = resampled(low_resolution(acs / np.abs(acs).max(), coarse), coarse, fractions)
+    # The nearest pixels, since interpolation would shorten maps whose phase is rough.
+    nearest = [
+        np.clip(np.rint(centred_range(cells) * size / cells).astype(int) + size // 2, 0, size - 1)
+        for cells, size in zip(coarse, maps.shape[1:], strict=True)
+    ]
+    levels = root_sum_of_squares(low)
+    bright = levels >= 0.3 * levels.max()  # Elsewhere noise and blur would count, and masked maps are zero.
+    along = np.abs(combine(low, maps[:, *np.ix_(*nearest)]))
+    return float(1 - np.sum(along[bright] ** 2) / np.sum(levels[bright] ** 2))
+
+
+def _coarse(acs: Array, shape: Sequence[int]) -> list[int]:
+    most_px = 2 * _COARSE_PX if shape[0] == 1 else _COARSE_PX
+    return [1 if held == 1 else max(min(size, most_px), held) for held, size in zip(acs.shape[1:], shape, strict=True)]
