@@ -64,6 +64,8 @@ class HarmonicFit(Gadget):
                 model, images = self._by_iteration(frame, recon, scan)
             else:
                 model = self._supported(frame, lines, passes, scan)
+                if frame.maps is not None:
+                    scan.note("the harmonic fit works coil by coil on this scan, and does not use the coil maps")
                 images = self._by_lines(frame, model, lines, recon, scan)
             yield Harmonics(images, model, frame.headers, frame.times_s, frame.tick_ms, recon)
             sizes = [images[0], *images[1:].reshape(len(model), 2 * images.shape[1], *recon.shape)]
@@ -146,7 +148,7 @@ class HarmonicFit(Gadget):
         model = frame.model.only(kept)
         scan.note(f"{len(model)} frequencies are kept, up to {model.frequencies_hz.max(initial=0):.2f} Hz", "kept")
         gridder = Gridder(trajectory_of(frame, scan), recon.shape)
-        return model, harmonic_images(gridder, frame.data, model.basis(frame.times_s), start[kept])[:, None]
+        return model, harmonic_images(gridder, frame.data, model.basis(frame.times_s), start[kept], frame.maps)[:, None]
 
 
 def _lines(frame: Frame, scan: Scan) -> list[Line]:

@@ -85,7 +85,8 @@ class MotionModel(Gadget):
                 own = (pair for pair in lines if pair[0].idx["slice"][0] == part.idx["slice"][0])
                 line, at_s = max(own, key=lambda pair: np.abs(pair[0].data[0]).max(), default=(None, np.zeros(0)))
                 fields = (part.headers, part.data, part.trajectory, part.numbers)
-                yield MovingFrame(*fields, model, times_s[rows] - middle_s, self.tick_ms, line, at_s - middle_s)
+                frame = MovingFrame(*fields, model, times_s[rows] - middle_s, self.tick_ms, line, at_s - middle_s)
+                yield frame.with_coils_of(part)
             if signals and len(model):
                 yield _plot(SignalFit(model, signals), readouts)
 

@@ -168,7 +168,7 @@ def _subtracted(mask_frame: Frame, series: FrameSeries, method: str, scan: Scan)
             scan.note("some views have no partner in the mask, so the mask image is projected onto them")
         if np.linalg.norm(_mean_direction(mask) - _mean_direction(contrast)) > 0.4:
             scan.warn("the mask's spokes run in other directions, so fat and other off-resonant tissue will not cancel")
-        image = mask_image(mask, scan.encoding(views.encoding_number).recon.shape)
+        image = mask_image(mask, scan.encoding(views.encoding_number).recon.shape, views.maps)
         (expected[~paired],) = resample(image, [contrast.trajectory[~paired]])
     difference, ends = views.edited(contrast.data - expected), np.cumsum([len(frame) for frame in series.frames])
     return [difference[end - len(frame) : end] for frame, end in zip(series.frames, ends, strict=True)]

@@ -9,6 +9,7 @@ from pydantic import Field
 from mrdnode.core import Frame, FrameSeries, Gadget, Scan
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import FilledFrame, views_of
+from mrdnode.toolbox.hypr.stack import is_stack
 from mrdnode.toolbox.pars.frames import CannotFill, Filler, Options
 
 _TRAJECTORIES_KEPT = 16
@@ -54,8 +55,11 @@ class Pars(Gadget):
             known = slices.setdefault((frame.encoding_number, int(frame.idx["slice"][0]), views.data.shape[1]), {})
             filler, uses = known.pop(key := views.trajectory.tobytes(), (None, 0))
             if filler is None or uses == self.refresh:
+                shape = scan.encoding(frame.encoding_number).recon.shape
+                if frame.maps is not None and is_stack(views.trajectory, shape[0]):
+                    scan.note("PARS calibrates a stack of stars plane by plane, and does not use the coil maps")
                 try:
-                    filler, uses = Filler(views, scan.encoding(frame.encoding_number).recon.shape, options), 0
+                    filler, uses = Filler(views, shape, options, frame.maps), 0
                 except CannotFill as reason:
                     scan.warn(f"{reason}, so the frames are left undersampled")
                     return frame
@@ -68,7 +72,7 @@ class Pars(Gadget):
             data, trajectory, density = (
                 part[order] for part in (filler(views.data), filler.trajectory, filler.density)
             )
-            return FilledFrame(frame.headers[rows], data, trajectory, frame.numbers[rows], density)
+            return FilledFrame(frame.headers[rows], data, trajectory, frame.numbers[rows], density).with_coils_of(frame)
 
         for message in messages:
             yield (

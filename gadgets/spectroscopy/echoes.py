@@ -49,7 +49,7 @@ class SpectralHypr(Gadget):
             if self.composite == "all-echo" and not has_profiles(views_of(first, scan).trajectory):
                 raise DataError("the all-echo composite needs straight, evenly sampled spokes")
             echoes = np.repeat(np.arange(len(series.frames)), [len(frame) for frame in series.frames])
-            views = EchoViews(views_of(series.all_views(), scan), echoes, times_s, recon.shape)
+            views = EchoViews(views_of(series.all_views(), scan), echoes, times_s, recon.shape, first.maps)
             data = {"bands": views.by_bands, "all-echo": views.by_all_echoes, "none": views.gridded}[self.composite]()
             del views
             yield _signals(data, times_s, Image.from_readouts(data[0].copy(), first.headers, recon))

@@ -22,13 +22,14 @@ _MAPS: dict[str, Callable[[Array], Array]] = {
 
 
 class CgSense(Gadget):
-    """Reconstruct each frame by conjugate gradients, with coil maps from its own centre of k-space."""
+    """Reconstruct each frame by conjugate gradients, with the maps of `coil_maps`, or else from its own centre."""
 
     needs = (CYCLES_PER_PIXEL,)
 
     iterations: int = Field(15, ge=1, le=500, description="More give sharper and noisier images.")
     maps: Literal["ratio", "walsh", "espirit"] = Field(
-        "ratio", description="`ratio` divides each low-resolution coil image by their root sum of squares."
+        "ratio",
+        description="Without `coil_maps`. `ratio` divides low-resolution coil images by their root sum of squares.",
     )
     damping: float = Field(1, ge=0, description="Scales the regularisation, which follows from the measured noise.")
     complex: bool = Field(False, description="Emit complex images. Their phase is against the strongest virtual coil.")
@@ -43,10 +44,10 @@ class CgSense(Gadget):
                 solver, radius = sense.CgSense(views.trajectory, recon.shape), nyquist_radius(views.trajectory, size)
             if views.data.shape[1] == 1:
                 scan.warn("with one coil, CG-SENSE cannot remove aliasing; this is a plain least-squares image")
-            elif radius * size < LEAST_RADIUS_CYCLES:
+            elif frame.maps is None and radius * size < LEAST_RADIUS_CYCLES:
                 scan.warn("too few readouts cross the centre of k-space to give good coil maps; expect aliasing")
             low = centre_images(views, recon.shape, 1.2 * max(radius, LEAST_RADIUS_CYCLES / size))
-            maps = _MAPS[self.maps](low)
+            maps = _MAPS[self.maps](low) if frame.maps is None else frame.maps
             image = solver(
                 views.data,
                 maps,
@@ -54,7 +55,7 @@ class CgSense(Gadget):
                 self.iterations,
                 self.damping * noise_variance(views),
             )
-            if self.complex:
+            if self.complex and frame.maps is None:
                 mode = modes.setdefault((int(frame.idx["slice"][0]), len(maps)), sensitivities.strongest_mode(low))
                 image = sensitivities.combine(maps * image, sensitivities.referenced(maps, mode))
             yield Image.from_readouts(image if self.complex else np.abs(image), frame.headers, recon)

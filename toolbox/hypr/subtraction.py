@@ -22,10 +22,10 @@ def partners(mask: Views, trajectory: Array) -> list[list[int]]:
     return list(scipy.spatial.KDTree(own).query_ball_point(other, _SAME_VIEW, p=np.inf, return_sorted=True))
 
 
-def mask_image(mask: Views, shape: tuple[int, ...]) -> Array:
+def mask_image(mask: Views, shape: tuple[int, ...], maps: Array | None = None) -> Array:
     """Coil images that agree with the mask's views and, by SENSE, with what lies between them."""
     gridder = Gridder(mask.trajectory, shape)
-    maps = walsh(gridder(mask.data))
+    maps = walsh(gridder(mask.data)) if maps is None else maps
     coil_images = maps * gridder.least_squares(gridder.nufft @ Sensitivities(maps), mask.data, _SENSE_ITERATIONS)
     unexplained = mask.data - gridder.nufft(coil_images)
     return np.asarray(coil_images + gridder.least_squares(gridder.nufft, unexplained, _COIL_ITERATIONS))

@@ -40,7 +40,7 @@ class Filler:
     `parents` gives an acquired readout beside each readout of `trajectory`, and `density` its gridding weights.
     """
 
-    def __init__(self, views: Views, shape: Sequence[int], options: Options) -> None:
+    def __init__(self, views: Views, shape: Sequence[int], options: Options, maps: Array | None = None) -> None:
         if views.data.shape[1] < 2:
             raise CannotFill("PARS needs more than one coil")
         self._to_slices: Array | None = None
@@ -48,7 +48,7 @@ class Filler:
             self._of_stack(views, shape, options)
             return
         self._rows = [np.arange(len(views.data))]
-        self._parts = [_calibrated(views, views, shape, options)]
+        self._parts = [_calibrated(views, views, shape, options, maps)]
         self.trajectory, self.parents = self._parts[0].trajectory, self._parts[0].parents
         self.density = self._parts[0].density(shape[-views.trajectory.shape[2] :])
 
@@ -85,8 +85,10 @@ class Filler:
         return filled.reshape(-1, *data.shape[1:])
 
 
-def _calibrated(views: Views, source: Views, shape: Sequence[int], options: Options) -> weights.Pars:
-    """Weights for `views`, with coil maps from `source`."""
+def _calibrated(
+    views: Views, source: Views, shape: Sequence[int], options: Options, given: Array | None = None
+) -> weights.Pars:
+    """Weights for `views`, with the `given` coil maps, or else maps from `source`."""
     trajectory, dimensions = views.trajectory, views.trajectory.shape[2]
     size = max(shape[-dimensions:])
     gaps = families(trajectory, size, options.readouts, options.samples)
@@ -97,7 +99,7 @@ def _calibrated(views: Views, source: Views, shape: Sequence[int], options: Opti
         raise CannotFill(
             f"{len(trajectory)} readouts sample too little of the centre of k-space fully to calibrate PARS"
         )
-    maps = weighted_maps(source, shape, radius, _coarse(shape, dimensions, gaps, trajectory), options)
+    maps = weighted_maps(source, shape, radius, _coarse(shape, dimensions, gaps, trajectory), options, given)
     correlate = weights.kspace_correlation if options.formulation == "kspace" else weights.image_correlation
     ridge = options.ridge
     ridges = (
@@ -119,12 +121,21 @@ def _coarse(shape: Sequence[int], dimensions: int, gaps: Sequence[Family], traje
     return [min(size, max(_CELLS[dimensions], 8 * math.ceil(widest * 2.5 / 8))) for size in shape]
 
 
-def weighted_maps(views: Views, shape: Sequence[int], radius: float, coarse: Sequence[int], options: Options) -> Array:
+def weighted_maps(
+    views: Views,
+    shape: Sequence[int],
+    radius: float,
+    coarse: Sequence[int],
+    options: Options,
+    given: Array | None = None,
+) -> Array:
     low = centre_images(views, shape, radius, coarse)
     level = root_sum_of_squares(low)
     if not level.any():
         return np.ones_like(low)
-    if options.maps == "composite":
+    if given is not None:
+        low = resampled(given, coarse) * level
+    elif options.maps == "composite":
         level = resampled(root_sum_of_squares(views.gridded(shape)), coarse)
     weights = {"object": level / level.max(), "support": level > _SUPPORT_LEVEL * level.max(), "none": 1}
     return np.asarray(divided(low, level) * weights[options.weighting], np.complex64)

@@ -31,15 +31,19 @@ _PIXELS_AT_ONCE = 2**14
 class EchoViews:
     """The views of all echo times, with the density weights of all of them together."""
 
-    def __init__(self, views: Views, echoes: Array, times_s: Array, shape: Sequence[int]) -> None:
+    def __init__(
+        self, views: Views, echoes: Array, times_s: Array, shape: Sequence[int], maps: Array | None = None
+    ) -> None:
         """`echoes` gives each view's place in `times_s`, and ascends."""
         self._views, self._echoes, self._times_s, self._shape = views, echoes, times_s, tuple(shape)
         self._gridder = Gridder(views.trajectory, shape)
         self._rows = [slice(*np.searchsorted(echoes, [echo, echo + 1])) for echo in range(len(times_s))]
         self._courses = self._occupied_courses()
-        strongest = self._courses[:_COURSES_FOR_MAPS, echoes, None, None]
-        first, *further = (self._gridder(views.data * course.conj()) for course in strongest)
-        self._maps = walsh(first, 5, *further)
+        if maps is None:
+            strongest = self._courses[:_COURSES_FOR_MAPS, echoes, None, None]
+            first, *further = (self._gridder(views.data * course.conj()) for course in strongest)
+            maps = walsh(first, 5, *further)
+        self._maps = maps
 
     def _occupied_courses(self) -> Array:
         """Orthonormal time courses `[course, echo]` that span the resonances seen at the centre of k-space."""
