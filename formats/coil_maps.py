@@ -8,7 +8,8 @@ import numpy as np
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Image
 from mrdnode.core.standard import Array
-from mrdnode.formats.sinks import open_sink, whole_file
+from mrdnode.formats.sink import whole_file
+from mrdnode.formats.sinks import open_sink
 from mrdnode.formats.sources import open_source
 
 ENDINGS = (".npy", ".h5", ".mrd", ".stream")

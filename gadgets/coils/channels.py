@@ -30,7 +30,7 @@ class CompressCoils(Gadget):
 
     def process(self, messages: Iterator[Data], scan: Scan) -> Iterator[Data]:
         matrices: dict[tuple[int, ...], Array] = {}
-        early: dict[tuple[int, ...], list[Data]] = defaultdict(list)  # reference lines that wait for their matrix
+        early: dict[tuple[int, int, int], list[Data]] = defaultdict(list)  # reference lines that wait for their matrix
         for message in messages:
             channels = coils_of(first_of(message))
             if self.coils is None or self.coils >= channels:

@@ -76,14 +76,12 @@ def acs(width, deviation=0.0):
 
 def test_espirit_is_free_of_the_blur_that_a_ratio_has():
     found = {name: misalignment(estimate_maps(acs(16), (1, *SHAPE), name)) for name in ("espirit", "ratio")}
-    print(found)
     assert found["espirit"] < min(0.02, 0.5 * found["ratio"])
 
 
 @pytest.mark.parametrize("method", ["walsh", "espirit"])
 def test_eigenvector_maps_bear_noise_better_than_a_ratio(method):
     found, ratio = (misalignment(estimate_maps(acs(48, 0.15), (1, *SHAPE), name)) for name in (method, "ratio"))
-    print(found, ratio)
     assert found < 0.75 * ratio
 
 
