@@ -119,7 +119,8 @@ class GatherReadouts(Gadget):
         block = Acquisitions.join(blocks)
         counted = not self.stored and _has_lines(scan.sampling(block.encoding_number))
         trajectory = _trajectory_of_lines(block, scan) if counted else block.trajectory
-        return RawData(block.headers, block.data, trajectory, block.numbers, scan=scan, stored=self.stored)
+        raw = RawData(block.headers, block.data, trajectory, block.numbers, scan=scan, stored=self.stored)
+        return raw.with_coils_of(block)
 
 
 def _has_lines(sampling: Sampling) -> bool:
