@@ -147,6 +147,8 @@ class _Reader:
 
     def _step(self, name: str, values: Any, at: Location) -> _Draft:
         document = self.document
+        if name not in self.catalogue and name in CHAINS:
+            raise document.error(at, f"'{name}' is a chain, not a gadget; write {{include: {name}}}")
         if name not in self.catalogue:
             raise document.error(at, unknown("gadget", name, [*self.catalogue, "include", "branches", *_GROUPS]))
         if not isinstance(values, dict | None):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrdnode.core.display import with_sizes
 from mrdnode.core.messages import Image
 from mrdnode.core.standard import Array
 from mrdnode.formats.images.stated import pixel_axes
@@ -16,6 +17,9 @@ class NamedArray(NamedTuple):
     data: Array
     axes: tuple[str, ...]
     counters: dict[str, list[int]]  # the value at each index of the axes that are counters
+
+    def __repr__(self) -> str:
+        return f"<NamedArray: data{with_sizes(self.axes, self.data.shape)}>"
 
 
 def patient_affine(image: Image) -> Array:

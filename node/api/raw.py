@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,11 +20,27 @@ from mrdnode.node.api.steps import as_pixels
 from mrdnode.toolbox.arrays import centred_range, mirrored, resize_centred
 
 
-class KSpaceArray(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class KSpaceArray:
+    """NumPy's functions and an index take it as its `data`."""
+
     data: Array  # [*counters, coil, kz, ky, kx], with k = 0 at `N // 2` and zeros where nothing was acquired
     mask: Array  # [*counters, kz, ky, kx], whether a sample was acquired
     axes: tuple[str, ...]  # of `data`
     counters: dict[str, list[int]]  # the value at each index of the axes that are counters
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.data, dtype, copy=copy)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.data[index]
+
+    def __abs__(self) -> Array:
+        return np.abs(self.data)
 
     def __repr__(self) -> str:
         return f"<KSpaceArray: data{with_sizes(self.axes, self.data.shape)}, mask {self.mask.mean():.0%} acquired>"
@@ -42,6 +58,9 @@ class RawData(Acquisitions):
     acs: "RawData | None" = field(default=None, repr=False)  # the reference lines for parallel imaging
     notes: Sequence[str] = field(default=(), repr=False)
     warnings: Sequence[str] = field(default=(), repr=False)
+
+    def __getitem__(self, rows: int | slice | Array) -> Self:
+        return super().__getitem__(np.array([rows]) if isinstance(rows, int | np.integer) else rows)
 
     @property
     def header(self) -> Any:
@@ -86,9 +105,9 @@ class RawData(Acquisitions):
         return KSpaceArray(data, mask, (*counters, "coil", "kz", "ky", "kx"), counters)
 
     def result(self, image: Array) -> Reconstruction:
-        """An `image[z, y, x]` or `[channel, z, y, x]` of these readouts, placed in the patient, to save or show."""
+        """An `image[[[channel,] z,] y, x]` of these readouts, placed in the patient, to save or show."""
         recon = self._sampling.encoding.recon
-        if np.shape(image)[-3:] != recon.shape or np.ndim(image) > 4:
+        if (1, *np.shape(image))[-3:] != recon.shape or np.ndim(image) > 4:
             raise ValueError(f"expected an image {with_sizes('zyx', recon.shape)}, not {list(np.shape(image))}")
         if np.ptp(self.idx["slice"]):
             raise DataError("the readouts are of several slices; pick the image's, as in raw[raw.idx['slice'] == 0]")

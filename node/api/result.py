@@ -70,9 +70,7 @@ class Reconstruction(Sequence[Any]):
         cls, header: Any, images: Sequence[Image], notes: Sequence[str], warnings: Sequence[str], chain: str = ""
     ) -> Self:
         ordered = sorted(images, key=lambda image: image.series)
-        return cls(
-            header, [ismrmrd.Image.from_bytes(wire.encode(each)[2:]) for each in ordered], notes, warnings, chain
-        )
+        return cls(header, [_as_ismrmrd(each) for each in ordered], notes, warnings, chain)
 
     def __len__(self) -> int:
         return len(self.images)
@@ -135,6 +133,19 @@ class Reconstruction(Sequence[Any]):
         if len(names := {".".join(path) for path in found.values()}) > 1:
             raise DataError(f"several series are of branch '{branch}'; choose from {', '.join(sorted(names))}")
         return min(found)
+
+
+class _BriefImage(ismrmrd.Image):  # type: ignore[misc]
+    """The package's own class prints all its pixels."""
+
+    def __repr__(self) -> str:
+        return repr(_as_message(self))
+
+
+def _as_ismrmrd(message: Image) -> Any:
+    image = ismrmrd.Image.from_bytes(wire.encode(message)[2:])
+    image.__class__ = _BriefImage
+    return image
 
 
 def _as_message(image: Any) -> Image:

@@ -25,6 +25,12 @@ class _FunctionStep(Gadget):
     axes: ClassVar[tuple[str, ...]]
     offers: ClassVar[tuple[str, ...]] = ()  # the parts of a message that the function may ask for, by their names
 
+    def __init__(self, /, *arrays: Any, **parameters: Any) -> None:
+        if arrays:
+            name = type(self).__name__
+            raise TypeError(f"{name} is a step, and takes its parameters by name; {name}.function takes an array")
+        super().__init__(**parameters)
+
     @model_serializer
     def _for_the_record(self) -> dict[str, Any]:
         plain = bool | int | float | str | None

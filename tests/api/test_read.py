@@ -29,7 +29,7 @@ def test_plain_transforms_of_lines_lie_where_the_object_is(shape, vendor, sign):
     for partition, line in np.ndindex(lines.shape[:2]):
         scan.add(lines[partition, line], step_1=line, step_2=partition)
     raw = read(scan)
-    coils = inverse(raw.kspace().data)
+    coils = inverse(raw.kspace())
     assert phantoms.error(np.linalg.norm(coils, axis=0), phantoms.picture(shape, 2)) < 0.06
     assert phantoms.error(coils, mrdnode.run(io.BytesIO(scan.stream()), "cartesian", until="fft")[0].data) < 1e-5
     assert phantoms.error(Nufft(raw.trajectory, raw.image_shape).H(raw.data), coils) < 0.01
@@ -52,13 +52,13 @@ def test_counters_that_vary_are_axes_and_the_mask_shows_what_was_acquired():
             scan.add(
                 (1 + contrast) * lines[step, :, 6:], step_1=step, slice=number, contrast=contrast, center_sample=10
             )
-    data, mask, axes, counters = read(scan).kspace()
-    assert axes == ("contrast", "slice", "coil", "kz", "ky", "kx")
-    assert counters == {"contrast": [0, 1, 2], "slice": [0, 1]}
+    kspace = read(scan).kspace()
+    assert kspace.axes == ("contrast", "slice", "coil", "kz", "ky", "kx")
+    assert kspace.counters == {"contrast": [0, 1, 2], "slice": [0, 1]}
     expected = np.zeros((3, 2, 1, *SHAPE), bool)
     expected[:, 0, :, ::2, 6:] = expected[:2, 1, :, 1::2, 6:] = True
-    assert (mask == expected).all()
-    assert np.allclose(data[1, 1, :, 0], 2 * lines.swapaxes(0, 1) * expected[1, 1], atol=1e-5)
+    assert (kspace.mask == expected).all()
+    assert np.allclose(kspace[1, 1, :, 0], 2 * lines.swapaxes(0, 1) * expected[1, 1], atol=1e-5)
 
 
 def test_reference_lines_come_apart():
@@ -92,7 +92,7 @@ def test_an_image_of_ones_own_is_placed_like_the_chains():
     for line, data in enumerate(cartesian_lines(SHAPE)):
         scan.add(data, step_1=line, position=(3, 4, 5), read_dir=(0, 1, 0), phase_dir=(0, 0, 1), slice_dir=(1, 0, 0))
     raw, stock = read(scan), scan.reconstruct()
-    own = raw.result(abs(inverse(raw.kspace().data)[0]).astype(float))
+    own = raw.result(abs(inverse(raw.kspace())[0, 0]).astype(float))
     assert bytes(own[0].getHead())[:-4] == bytes(stock[0].getHead())[:-4]  # all but the length of the attributes
     assert phantoms.error(pixels(own), pixels(stock)) < 1e-5
     with pytest.raises(ValueError, match=r"\[z=1, y=24, x=32\], not \[1, 32, 24\]"):
@@ -119,4 +119,5 @@ def test_it_prints_in_a_line():
     raw = read(cartesian_scan())
     assert "data[readout=24, coil=2, sample=32]" in repr(raw)
     assert len(repr(raw)) < 120
+    assert raw[3].data.shape == (1, 2, 32)
     assert repr(raw.kspace()) == "<KSpaceArray: data[coil=2, kz=1, ky=24, kx=32], mask 100% acquired>"

@@ -84,6 +84,7 @@ def test_until_in_per_slice_still_runs_by_slice(raw):
         (None, "grid", "until: auto chose 'cartesian', which has no step 'grid'"),
         (FORKED, "fft", "2 steps are called 'fft'; write BRANCH.STEP"),
         (["route", "framse"], None, "steps:2: unknown gadget 'framse'"),
+        (["gridding"], None, "is a chain, not a gadget; write {include: gridding}"),
         (["route", np.abs], None, r"mrdnode.step\('image'\)"),
         ({"include": "cartesian"}, None, "a list of steps, not a dict"),
     ],
@@ -98,6 +99,8 @@ def test_series_go_by_their_branch(raw, stock):
     assert phantoms.error(pixels(result, "plain"), stock) < 1e-6  # though the other branch works in place
     assert phantoms.error(result.array("double").data, 2 * stock) < 1e-6
     assert "series 1 'double': 2 images [channel=1, z=1, y=24, x=32]" in repr(result)
+    assert repr(result.array()) == "<NamedArray: data[slice=2, y=24, x=32]>"
+    assert repr(result[0]) == "<Image: the image of series 0, data[channel=1, z=1, y=24, x=32]>"
     assert np.ptp(Picture.open(io.BytesIO(result._repr_png_()))) == 255
     with pytest.raises(mrdnode.DataError, match="did you mean 'double'"):
         result.series("doubel")
@@ -133,6 +136,12 @@ def test_functions_of_each_kind_are_steps(raw, stock):
     result = mrdnode.reconstruct(raw, steps)
     assert phantoms.error(pixels(result), 30 * stock) < 1e-5
     assert (result[0].data.dtype, result[0].image_type) == (np.float32, 1)
+
+
+def test_a_step_says_where_its_function_is():
+    with pytest.raises(TypeError, match=r"scaled\.function takes an array"):
+        scaled(np.ones(2))
+    assert scaled.function(np.ones(2)).tolist() == [2, 2]
 
 
 def test_lines_that_a_function_empties_count_as_missing(raw):
