@@ -17,7 +17,7 @@ from mrdnode.toolbox.coils.calibration import centre_images, nyquist_radius
 from mrdnode.toolbox.coils.channels import root_sum_of_squares
 from mrdnode.toolbox.coils.sensitivities import unit_length
 from mrdnode.toolbox.images.metrics import best_scale, nrmse
-from mrdnode.toolbox.pars.frames import Filler, Options
+from mrdnode.toolbox.pars.frames import Options, Synthesiser
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.views import Views
 
@@ -60,10 +60,10 @@ def speed(scan: Emulated, folder: Path) -> None:
         "solved everywhere": Options(radial_acceleration=1, angular_acceleration=1),
         "interpolated": Options(),
     }.items():
-        filler = Filler(views, SHAPE, options)
-        gridder = Gridder(filler.trajectory, SHAPE, filler.density)
-        error = nrmse(root_sum_of_squares(gridder(filler(views.data))), truth)
-        results.append((seconds(partial(Filler, views, SHAPE, options), 5), error))
+        synthesiser = Synthesiser(views, SHAPE, options)
+        gridder = Gridder(synthesiser.trajectory, SHAPE, synthesiser.density)
+        error = nrmse(root_sum_of_squares(gridder(synthesiser(views.data))), truth)
+        results.append((seconds(partial(Synthesiser, views, SHAPE, options), 5), error))
         row(f"weights {name}", f"{results[-1][0] * 1e3:.0f} ms, NRMSE {error:.4f}")
     target("solved everywhere over interpolated: time", results[0][0] / results[1][0], at_least=10)
     target("interpolated over solved everywhere: error", results[1][1] / results[0][1], at_most=1.1)

@@ -10,7 +10,7 @@ from mrdnode.core import Frame, FrameSeries, Gadget, Scan
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import FilledFrame, views_of
 from mrdnode.toolbox.hypr.stack import is_stack
-from mrdnode.toolbox.pars.frames import CannotFill, Filler, Options
+from mrdnode.toolbox.pars.frames import CannotCalibrate, Options, Synthesiser
 
 _TRAJECTORIES_KEPT = 16
 
@@ -32,45 +32,74 @@ class Pars(Gadget):
         description="Divide the low-resolution coil images by their own root sum of squares, or as published by the "
         "whole frame's.",
     )
-    weighting: Literal["object", "support", "none"] = Field("object", description="Where errors count in the image.")
-    readouts: int = Field(2, ge=2, le=8, multiple_of=2, description="Width of the neighbourhood in angle; 3 in 3D.")
-    samples: int = Field(3, ge=1, le=9, description="Width of the neighbourhood in radius, in Nyquist steps.")
+    weighting: Literal["object", "support", "none"] = Field(
+        "object",
+        description="Where aliasing is suppressed: by the object's brightness, evenly over its support, or "
+        "everywhere. `object` gives the least noise.",
+    )
+    readouts: int = Field(
+        2,
+        ge=2,
+        le=8,
+        multiple_of=2,
+        description="Acquired readouts that a new one is made from; always 3 in 3D. More leave a little less "
+        "aliasing, and are slower.",
+    )
+    samples: int = Field(
+        3,
+        ge=1,
+        le=9,
+        description="Samples taken from each of those, a Nyquist step apart. More leave less aliasing, and are slower.",
+    )
     radial_acceleration: int = Field(
-        24, ge=1, description="Solve at every so many samples, or sooner where a gap widens by over a Nyquist step."
+        24,
+        ge=1,
+        description="Solve at every so many samples, or sooner where a gap widens by over a Nyquist step. Fewer are "
+        "slower and a little more exact.",
     )
     angular_acceleration: int = Field(
-        2, ge=1, description="Solve in every so many gaps of one width, up to 19° apart; 2D only."
+        2,
+        ge=1,
+        description="Solve in every so many gaps of one width, up to 19° apart; 2D only. Fewer are slower and a "
+        "little more exact.",
     )
     ridge: float | None = Field(
-        None, ge=1e-5, description="Tikhonov's factor over the mean diagonal. By default, the noise over the signal."
+        None,
+        ge=1e-5,
+        description="Regularisation, as noise power over signal power. More gives less noise and more streaks. By "
+        "default it is measured at each radius.",
     )
-    refresh: int | None = Field(None, ge=1, description="Calibrate again after the weights have served so many frames.")
+    refresh: int | None = Field(
+        None,
+        ge=1,
+        description="Calibrate again after so many frames. Set it if streaks grow as the patient or the coils move.",
+    )
 
     def process(self, messages: Iterator[Frame | FrameSeries], scan: Scan) -> Iterator[Frame | FrameSeries]:
         options = Options(**self.model_dump(exclude={"refresh"}))
-        slices: dict[tuple[int, ...], dict[bytes, tuple[Filler, int]]] = {}
+        slices: dict[tuple[int, ...], dict[bytes, tuple[Synthesiser, int]]] = {}
 
         def filled(frame: Frame) -> Frame:
             views = views_of(frame, scan)
             known = slices.setdefault((frame.encoding_number, int(frame.idx["slice"][0]), views.data.shape[1]), {})
-            filler, uses = known.pop(key := views.trajectory.tobytes(), (None, 0))
-            if filler is None or uses == self.refresh:
+            synthesiser, uses = known.pop(key := views.trajectory.tobytes(), (None, 0))
+            if synthesiser is None or uses == self.refresh:
                 shape = scan.encoding(frame.encoding_number).recon.shape
                 if frame.maps is not None and is_stack(views.trajectory, shape[0]):
                     scan.note("PARS calibrates a stack of stars plane by plane, and does not use the coil maps")
                 try:
-                    filler, uses = Filler(views, shape, options, frame.maps), 0
-                except CannotFill as reason:
+                    synthesiser, uses = Synthesiser(views, shape, options, frame.maps), 0
+                except CannotCalibrate as reason:
                     scan.warn(f"{reason}, so the frames are left undersampled")
                     return frame
-            known[key] = (filler, uses + 1)
+            known[key] = (synthesiser, uses + 1)
             if len(known) > _TRAJECTORIES_KEPT:
                 del known[next(iter(known))]
             # New readouts go beside their parents, so the middle of the frame stays where it was in time.
-            order = filler.parents.argsort(kind="stable")
-            rows = filler.parents[order]
+            order = synthesiser.parents.argsort(kind="stable")
+            rows = synthesiser.parents[order]
             data, trajectory, density = (
-                part[order] for part in (filler(views.data), filler.trajectory, filler.density)
+                part[order] for part in (synthesiser(views.data), synthesiser.trajectory, synthesiser.density)
             )
             return FilledFrame(frame.headers[rows], data, trajectory, frame.numbers[rows], density).with_coils_of(frame)
 

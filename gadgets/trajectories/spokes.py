@@ -14,7 +14,7 @@ from mrdnode.toolbox.hypr.stack import is_stack
 from mrdnode.toolbox.trajectories.gradient_delay import delayed, estimate_delays
 from mrdnode.toolbox.trajectories.spokes import as_spokes, needs_oversampling, oversampled
 
-_MOST_TRIES = 8
+_MOST_TRIES = 8  # Frames. If none of so many can tell the delays, later ones will not either.
 
 
 class GradientDelay(Gadget):
@@ -27,7 +27,9 @@ class GradientDelay(Gadget):
     needs = (CYCLES_PER_PIXEL,)
 
     samples: float | tuple[float, float] | None = Field(
-        None, description="How late the echo is, in samples: one value, or along x and y. 0 turns correction off."
+        None,
+        description="How late the echo is, in samples: one value, or along x and y. Set it if the estimate leaves "
+        "streaks or shading; 0 turns correction off.",
     )
 
     def process(self, messages: Iterator[Frame | FrameSeries], scan: Scan) -> Iterator[Frame | FrameSeries]:

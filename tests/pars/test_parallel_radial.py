@@ -7,7 +7,7 @@ from emulated import Emulated
 
 from mrdnode.gadgets.pars import synthesis as pars_gadget
 from mrdnode.node import reconstruct
-from mrdnode.toolbox.pars.frames import Filler, Options
+from mrdnode.toolbox.pars.frames import Options, Synthesiser
 from mrdnode.toolbox.trajectories.gradient_delay import estimate_delays
 from mrdnode.toolbox.trajectories.views import Views
 from support import phantoms
@@ -78,19 +78,19 @@ def test_every_option_beats_gridding(settings):
 def test_the_formulations_agree_and_interpolation_is_exact_at_the_references():
     views = Views(EVEN.astype(np.float32), phantoms.coil_kspace(EVEN, SHAPE, 4).astype(np.complex64))
     everywhere = Options(radial_acceleration=1, angular_acceleration=1, ridge=1e-2)
-    filler = Filler(views, (1, *SHAPE), everywhere._replace(radial_acceleration=9, angular_acceleration=4))
+    synthesiser = Synthesiser(views, (1, *SHAPE), everywhere._replace(radial_acceleration=9, angular_acceleration=4))
     sparse, solved, from_image = (
         each(views.data)
         for each in (
-            filler,
-            *(Filler(views, (1, *SHAPE), everywhere._replace(formulation=way)) for way in ("kspace", "image")),
+            synthesiser,
+            *(Synthesiser(views, (1, *SHAPE), everywhere._replace(formulation=way)) for way in ("kspace", "image")),
         )
     )
     assert error(solved[20:], from_image[20:]) < 0.01
     assert np.allclose(sparse[20, :, [0, -1]], solved[20, :, [0, -1]], rtol=1e-3)
-    assert error(sparse[20:], phantoms.coil_kspace(filler.trajectory[20:], SHAPE, 4) * (sparse[20:] != 0)) < 0.25
+    assert error(sparse[20:], phantoms.coil_kspace(synthesiser.trajectory[20:], SHAPE, 4) * (sparse[20:] != 0)) < 0.25
     assert np.array_equal(sparse[:20], views.data)
-    inside = np.linalg.norm(filler.trajectory[20:], axis=2) * 64 < 20 / np.pi
+    inside = np.linalg.norm(synthesiser.trajectory[20:], axis=2) * 64 < 20 / np.pi
     assert not sparse[20:].swapaxes(1, 2)[inside].any()
 
 
@@ -100,7 +100,7 @@ def test_weights_are_kept_for_each_trajectory_until_refreshed(refresh, calibrati
     for frame in range(6):
         for k in phantoms.spokes(np.pi * (np.arange(20) + frame % 2 / 2) / 20, 128):
             scan.add((1 + frame) * phantoms.coil_kspace(k, SHAPE, 8), k, repetition=frame)
-    with mock.patch.object(pars_gadget, "Filler", wraps=Filler) as spy:
+    with mock.patch.object(pars_gadget, "Synthesiser", wraps=Synthesiser) as spy:
         result = scan.reconstruct(pars__refresh=refresh)
     assert spy.call_count == calibrations
     assert error(pixels(result), np.multiply.outer(np.arange(1, 7), TRUTH)) < 0.04

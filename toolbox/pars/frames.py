@@ -30,11 +30,11 @@ class Options(NamedTuple):
     ridge: float | None = None
 
 
-class CannotFill(Exception):
+class CannotCalibrate(Exception):
     """The reason, for the user."""
 
 
-class Filler:
+class Synthesiser:
     """Weights from one frame, for every frame on its trajectory.
 
     `parents` gives an acquired readout beside each readout of `trajectory`, and `density` its gridding weights.
@@ -42,7 +42,7 @@ class Filler:
 
     def __init__(self, views: Views, shape: Sequence[int], options: Options, maps: Array | None = None) -> None:
         if views.data.shape[1] < 2:
-            raise CannotFill("PARS needs more than one coil")
+            raise CannotCalibrate("PARS needs more than one coil")
         self._to_slices: Array | None = None
         if is_stack(views.trajectory, shape[0]):
             self._of_stack(views, shape, options)
@@ -93,10 +93,12 @@ def _calibrated(
     size = max(shape[-dimensions:])
     gaps = families(trajectory, size, options.readouts, options.samples)
     if gaps is None:
-        raise CannotFill("PARS needs evenly sampled spokes, or spiral interleaves; -c cg-sense takes any trajectory")
+        raise CannotCalibrate(
+            "PARS needs evenly sampled spokes, or spiral interleaves; -c cg-sense takes any trajectory"
+        )
     radius = nyquist_radius(trajectory, size)
     if (gaps and radius * size < LEAST_RADIUS_CYCLES) or len(trajectory) < 2:
-        raise CannotFill(
+        raise CannotCalibrate(
             f"{len(trajectory)} readouts sample too little of the centre of k-space fully to calibrate PARS"
         )
     maps = weighted_maps(source, shape, radius, _coarse(shape, dimensions, gaps, trajectory), options, given)

@@ -14,8 +14,8 @@ import scipy.spatial
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.trajectories.spokes import Spokes, as_spokes
 
-_MOST_NEW_PER_GAP = 15
-_MOST_SUBDIVISION = 4
+_MOST_NEW_PER_GAP = 15  # No array bridges a gap of more Nyquist steps, so further readouts would only cost time.
+_MOST_SUBDIVISION = 4  # Of a triangle's side in 3D, which gives 10 new spokes; their number grows as its square.
 
 
 class Family(NamedTuple):

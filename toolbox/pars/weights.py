@@ -1,8 +1,9 @@
 """Radial PARS: new readouts from the neighbouring samples of all coils.
 
-A target sample is `sources @ weights`. The weights minimise the error over an image of the coils' weighted
-sensitivities. They are solved at reference points, one factorisation for all the new readouts and coils there, and
-interpolated linearly along the readout and from gap to gap.
+A target sample is `sources @ weights` (US 7,397,242, equation 2). With `E[pixel, sample × coil] = map · exp(-2πi k·r)`,
+for sensitivity maps that are weighted by the object, `weights = (Eₛᴴ Eₛ + ridge)⁻¹ Eₛᴴ Eₜ` for sources s and targets t
+(equations 5 and 15). They are solved at reference points, one factorisation for all the new readouts and coils there,
+and interpolated linearly along the readout and from gap to gap (equation 16). k is in cycles per pixel.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,12 +22,13 @@ Correlation = Callable[[Array, Array], Array]
 """From k-space points `[reference, a, axis]` and `[reference, b, axis]` to `[reference, a × coil, b × coil]`:
 the sum over the image of `conj(map · wave)` at the first times `map · wave` at the second."""
 
+# Less would trust the maps and the interpolated weights beyond their accuracy; more would blur where noise dominates.
 _LEAST_RIDGE, _MOST_RIDGE = 3e-4, 0.3
-_VALUES_AT_ONCE = 2**22
-_SINC_TAPS = 8
-_PRECISION = 1e-5
-_FADE_CYCLES = 2.0
-_MOST_TURN = 0.33
+_VALUES_AT_ONCE = 2**22  # Bounds the memory of the systems that are solved together.
+_SINC_TAPS = 8  # Samples that give a spiral's source where it lies between two of them.
+_PRECISION = 1e-5  # Of the correlations; well under the least ridge.
+_FADE_CYCLES = 2.0  # Per field of view. A sudden change from acquired to all readouts would ring.
+_MOST_TURN = 0.33  # In radians between reference points, over which the weights are still nearly linear.
 _TURN_PER_CYCLE = 0.25  # A gap that widens by a Nyquist step changes the weights like a turn by this.
 
 
@@ -103,6 +105,7 @@ class Pars:
         )
 
     def _of_family(self, family: Family, radial: int, angular: int) -> _Weights:
+        """Solve at the reference samples of the reference gaps, and interpolate to the other gaps."""
         outside = np.linalg.norm(family.targets[0, 0], axis=1) > self.inner_radius
         edges = np.flatnonzero(np.diff(outside, prepend=False, append=False)).reshape(-1, 2)
         bearings = np.unwrap(np.arctan2(*family.targets[0, 0, :, 1::-1].T))

@@ -1,1 +1,1 @@
-"""Trajectories that are computed from their design, for readouts that carry none."""
+"""Non-Cartesian k-space: designs, density weights, gridding, gradient delays and CG-SENSE."""

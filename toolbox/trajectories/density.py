@@ -9,11 +9,10 @@ from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.operators.kaiser_bessel import KaiserBesselPlan
 from mrdnode.toolbox.trajectories.spokes import Spokes, as_spokes
 
-_ITERATIONS = 20
-_MOMENTUM = 0.8
-_KERNEL_NARROWING = 1.2
-_RAMP_CORRECTED_STEPS = 16
-_SAME_DIRECTION = 1e-4
+_ITERATIONS, _MOMENTUM = 20, 0.8  # Together, enough for the crowded start of a spiral to settle.
+_KERNEL_NARROWING = 1.2  # A narrower kernel follows the steep density near the centre more closely.
+_RAMP_CORRECTED_STEPS = 16  # Further out, the corrected ramp is |k| to within a part in a thousand.
+_SAME_DIRECTION = 1e-4  # In radians: above single precision's rounding, and far below any angle between spokes.
 
 
 def density_weights(trajectory: Array, shape: Sequence[int]) -> Array:
@@ -29,7 +28,10 @@ def density_weights(trajectory: Array, shape: Sequence[int]) -> Array:
 
 
 def iterative_weights(trajectory: Array, shape: Sequence[int]) -> Array:
-    """Pipe and Menon's fixed point, at which the weighted samples have unit density everywhere."""
+    """The fixed point of `w ← w / (w ⊛ kernel)`, at which the weighted samples have unit density everywhere.
+
+    Pipe and Menon, MRM 41:179 (1999).
+    """
     nufft = KaiserBesselPlan(trajectory, [round(size * _KERNEL_NARROWING) for size in shape])
     step = np.ones(trajectory.shape[:2], np.float32)
     weights = step / nufft.sampling_density(step)

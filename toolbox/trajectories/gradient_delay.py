@@ -1,6 +1,8 @@
 """Gradient delays, from the points near the centre of k-space at which spokes cross.
 
-Where two spokes cross they measured the same thing. That needs no opposed spokes and holds for any object.
+Where two spokes cross they measured the same thing. That needs no opposed spokes and holds for any object. A spoke
+along `d` is moved by `-delays @ d` samples, and the delays are those at which the crossings agree best. The model and
+the use of crossings are RING's: Rosenzweig et al., MRM 81:1898 (2019).
 """
 
 import numpy as np
@@ -9,13 +11,13 @@ import scipy.optimize
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.trajectories.spokes import Spokes, as_spokes
 
-_REACH = 12  # samples on either side of the centre
-_LEAST_REACH = 6
-_MOST_DELAY = 3.0
-_LEAST_DELAY = 0.02
-_MOST_SPOKES = 96
-_LEAST_PAIRS = 6
-_NEGLIGIBLE = 1e-5  # of the power at the crossings
+_REACH, _LEAST_REACH = 12, 6  # Samples on either side of the centre, for a sinc that reads between them.
+_MOST_DELAY = 3.0  # In samples. Spokes that miss the centre by more are not recognised as spokes.
+_LEAST_DELAY = 0.02  # In samples. Less is within the error of the interpolation.
+_MOST_SPOKES = 96  # More cost time, and hardly move the estimate.
+_LEAST_PAIRS = 6  # Twice the unknowns.
+_NEGLIGIBLE = 1e-5  # Of the power at the crossings: perfect data disagree by this much through interpolation alone.
+_WIDE_ANGLE_COSINE = 0.65  # About 50°. Spokes at a narrower angle cross too far out.
 
 
 def estimate_delays(trajectory: Array, data: Array) -> Array | None:
@@ -64,7 +66,8 @@ class _Crossings:
         views, directions = np.arange(len(data)), spokes.directions
         centres = np.abs(spokes.radii).argmin(axis=1)
         reach = min(_REACH, int(centres.min()), data.shape[2] - 1 - int(centres.max()))
-        apart = np.abs(views[:, None] - views) + np.where(np.abs(directions @ directions.T) < 0.65, 0, np.inf)
+        wide = np.abs(directions @ directions.T) < _WIDE_ANGLE_COSINE
+        apart = np.where(wide, np.abs(views[:, None] - views), np.inf)
         nearest = np.argsort(apart, axis=1, kind="stable")[:, :2]
         pairs = np.column_stack([np.repeat(views, nearest.shape[1]), nearest.ravel()])
         self._pairs = np.unique(np.sort(pairs[np.isfinite(apart[tuple(pairs.T)])], axis=1), axis=0)

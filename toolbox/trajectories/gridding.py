@@ -10,7 +10,7 @@ from mrdnode.toolbox.operators import Diagonal, Nufft, Operator
 from mrdnode.toolbox.solvers import conjugate_gradients
 from mrdnode.toolbox.trajectories.density import density_weights
 
-EDGE_CYCLES_PER_PIXEL = 0.52
+EDGE_CYCLES_PER_PIXEL = 0.52  # k-space ends at 0.5; delays and rounding may carry a readout a little further.
 
 
 class Gridder:

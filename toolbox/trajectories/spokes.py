@@ -7,7 +7,7 @@ import scipy.fft
 
 from mrdnode.toolbox.arrays import Array
 
-_MOST_MISS_STEPS = 3.0
+_MOST_MISS_STEPS = 3.0  # A spoke that was corrected for gradient delays may pass the centre this far off.
 
 
 @dataclass(frozen=True)
