@@ -155,6 +155,34 @@ def test_gradient_delays_are_found_and_perfect_data_left_alone(name, coils, dela
     assert estimate_delays(nominal, values) == pytest.approx(np.diag(delays), abs=0.1 if any(delays) else 0)
 
 
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_delays_are_found_when_the_spokes_turn_slowly(dimensions):
+    shape, k = SHAPE, phantoms.spokes(np.pi * np.arange(400) / 400, 64)
+    if dimensions == 3:
+        shape, k = (28, 28, 32), phantoms.spokes_3d(np.arange(1200), 40)
+        k = k[np.argsort(k[:, 0, 2])]
+    delays = np.array([0.9, 0.3] if dimensions == 2 else [0.6] * 3)
+    values = phantoms.coil_kspace(k - (k[:, 1:2] - k[:, :1]) * delays, shape, 1)
+    assert estimate_delays(k, values) == pytest.approx(np.diag(delays), abs=0.1)
+
+
+def test_the_delay_of_a_real_scan_in_linear_order(data):
+    pytest.importorskip("twixtools")
+    folder = data / "pulseq-scans"
+    result = reconstruct(folder / "radial.dat", trajectory=folder / "radial.seq")
+    assert (
+        correlation(np.roll(pixels(result)[0, ::-1, ::-1], 1, (0, 1)), np.load(folder / "radial.cartesian.npy")) > 0.98
+    )
+    assert not result.warnings
+
+
+def test_auto_takes_pars_for_a_real_perfusion_series_of_three_coils(data):
+    result = reconstruct(data / "real" / "radial-perfusion.h5")
+    middle = np.s_[:, 72:216, 72:216]
+    assert correlation(pixels(result)[middle], np.load(data / "real" / "radial-perfusion.reference.npy")[middle]) > 0.97
+    assert not result.warnings
+
+
 def test_the_emulators_delays_are_corrected_in_plain_gridding():
     scan = Emulated(
         "radial",
