@@ -7,15 +7,18 @@ from mrdnode.core.preview import Choice, Preview
 
 _MOST_READOUTS_SEEN = 2**15
 _PARALLEL_UNDERSAMPLING = 2.2  # Up to there, gridding's streaks stay in the corners.
-_PARALLEL_COILS = 4
+_PARALLEL_COILS = 4  # With fewer, CG-SENSE gains too little to pay for its time.
+_SERIES_COILS = 2  # PARS is quick, and with any array it removes most of the streaks that flicker in a series.
 
 
 def any_trajectory(sampling: Sampling, scan: Scan, preview: Preview) -> Choice:
     limits = sampling.encoding.limits
     if sampling.triggered and limits["phase"].size == 1:
         scan.note("the readouts count time from a trigger; to sort them by it, use -c cine or -c gated-hypr")
-    if next(preview.imaging()).data.shape[1] >= _PARALLEL_COILS and (sign := _undersampling_sign(sampling, preview)):
-        if sampling.kind == "radial" and limits["repetition"].size > 2:
+    series = sampling.kind == "radial" and limits["repetition"].size > 2
+    enough_coils = next(preview.imaging()).data.shape[1] >= (_SERIES_COILS if series else _PARALLEL_COILS)
+    if enough_coils and (sign := _undersampling_sign(sampling, preview)):
+        if series:
             return Choice("pars", f"the scan is a time series, and {sign}; for a sparse scene try -c hypr")
         return Choice("cg-sense", f"the readouts carry a trajectory, and {sign}")
     return Choice("gridding", sampling.reason)
