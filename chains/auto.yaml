@@ -9,6 +9,7 @@ choose:
   - gated-hypr
   - gated-hypr-dsa
   - single-voxel
+  - csi
   - spectroscopic-imaging
   - harmonic
   - fusion

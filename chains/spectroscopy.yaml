@@ -1,3 +1,3 @@
-description: Metabolite maps and spectra, of radial frames at stepped echo times or of a single voxel.
+description: Metabolite maps and spectra, of a single voxel, of CSI, or of radial frames at stepped echo times.
 steps:
   - include: {cartesian: single-voxel, other: spectroscopic-imaging}

@@ -84,7 +84,7 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
     )
     sampling = _with_reservations(sampling, header.encoding[number].parallelImaging, sequence, first)
     forward = [readout for readout in first if not readout.flagged(Flag.REVERSE)[0]] or first
-    if forward and sampling.cartesian and not (sampling.ramp_sampled or kind == "single-voxel"):
+    if forward and sampling.cartesian and not (sampling.ramp_sampled or kind in ("single-voxel", "csi")):
         return _with_readout_length(sampling, forward[0])
     return sampling
 
@@ -209,12 +209,6 @@ def _with_reservations(sampling: Sampling, parallel: Any, sequence: str, first: 
             sampling,
             obstacle=f"the scan is multiband, with {factor} slices in each readout, and no stock chain separates them; "
             "-c cartesian shows them on top of each other",
-        )
-    if sampling.kind == "csi":
-        return replace(
-            sampling,
-            obstacle="the scan is phase-encoded spectroscopic imaging (CSI): its readouts run along time, not along x, "
-            "and no stock chain reconstructs that",
         )
     if sequence == "Pulseq" and sampling.cartesian and first:
         problem = (

@@ -94,7 +94,7 @@ class PngWriter(_PictureWriter):
 
     def finish(self) -> Receipt:
         maps = [image for image in self._images if "ChemicalShift_ppm" in image.meta]
-        if maps and self._spectra:
+        if self._spectra and (maps or self._spectra[0].data[0].size == 1):
             drawn = draw_spectra(maps, self._spectra, self._path, self._provenance)
             others = [image for image in self._images + self._spectra if image not in drawn]
             self._leave_out(others, "the figure is of the first volume")

@@ -41,14 +41,17 @@ def draw_spectra(maps: Sequence[Image], spectra: Sequence[Image], path: Path, co
 
     parts = by_volume(spectra)[0]
     maps = [image for image in maps if image.header[_VOLUME_COUNTERS] == parts[0].header[_VOLUME_COUNTERS]]
-    ppm, middle, single = ppm_axis(parts), maps[0].data.shape[1] // 2, maps[0].data.size == 1
+    ppm, middle, single = ppm_axis(parts), parts[0].data.shape[1] // 2, parts[0].data[0].size == 1
     figure = Figure(figsize=(max(3 * len(maps), 8), 4 if single else 6), layout="constrained")
-    grid = figure.add_gridspec(1 if single else 2, len(maps))
-    plot, top = figure.add_subplot(grid[-1, :]), max(image.data.max() for image in maps)
+    grid = figure.add_gridspec(1 if single else 2, len(maps) or 1)
+    plot, top = figure.add_subplot(grid[-1, :]), max((image.data.max() for image in maps), default=0)
     peaks_ppm = [number(image, "ChemicalShift_ppm") for image in maps]
-    margin = 0.7 * (np.ptp(peaks_ppm) or 2)
-    shown = (ppm > min(peaks_ppm) - margin) & (ppm < max(peaks_ppm) + margin)
+    low, high = min(peaks_ppm or ppm), max(peaks_ppm or ppm)
+    margin = 0.7 * (high - low or 2)
+    shown = (ppm > low - margin) & (ppm < high + margin)
     shown |= not shown.any()
+    if not maps:  # No peak was found, so all of the spectrum is of interest.
+        plot.plot(ppm, np.concatenate([np.abs(part.data[:, 0, 0, 0]) for part in parts]), linewidth=1)
     for column, (image, at_ppm) in enumerate(zip(maps, peaks_ppm, strict=True)):
         plane, name = image.data[0, middle], str(image.meta["Metabolite"])
         y, x = np.unravel_index(plane.argmax(), plane.shape)

@@ -74,7 +74,10 @@ class SiemensReader:
             raise DataError(f"{path} has no readouts")
         self._headers = headers = np.array(rows, ACQUISITION_HEADER)
         if is_single_voxel(protocol, headers):
-            _label_single_voxel(headers, protocol)
+            for name, value in placement(protocol.voxel).items():
+                headers[name] = value
+        if protocol.is_fid(imaging_of(headers)["number_of_samples"].max()):
+            _label_fids(headers, protocol)
         self.readouts, self.readouts_read = len(headers), 0
         self.xml = header_xml(protocol, headers, has_single_band_reference="SLICE_ACCEL_REFSCAN" in seen)
         self.remarks = [Text(warning, "warning") for warning in self._warnings(negated="SIGNREV" in seen)]
@@ -197,10 +200,8 @@ def _header(block: Any, protocol: Protocol) -> Array:
     return header
 
 
-def _label_single_voxel(headers: Array, protocol: Protocol) -> None:
-    """Give the FIDs the voxel's place, and discard what was sampled before the echo and beyond the vector size."""
-    for name, value in placement(protocol.voxel).items():
-        headers[name] = value
+def _label_fids(headers: Array, protocol: Protocol) -> None:
+    """Discard what was sampled before the echo and beyond the vector size."""
     spare = np.maximum(headers["number_of_samples"].astype(int) - protocol.fid_samples, 0)
     headers["discard_pre"] = np.minimum(np.maximum(headers["discard_pre"], headers["center_sample"]), spare)
     headers["discard_post"] = spare - headers["discard_pre"]

@@ -141,6 +141,8 @@ def _encoding(protocol: Protocol, headers: Array, has_single_band_reference: boo
         trajectory, description = "epi", _epi_description(protocol, headers)
     voxel = _space((1, 1, 1), _size_mm(protocol.voxel)) if single_voxel else None
     encoded, recon = (voxel, voxel) if single_voxel else _spaces(protocol, trajectory)
+    if not single_voxel and protocol.is_fid(imaging_of(headers)["number_of_samples"].max()):
+        encoded = recon = _csi_space(protocol)
     return xsd.encodingType(
         encodedSpace=encoded,
         reconSpace=recon,
@@ -169,6 +171,14 @@ def _spaces(protocol: Protocol, trajectory: str) -> tuple[Any, Any]:
         kspace["lImagesPerSlab"] if volume else 1,
     )
     return _space(encoded, fov_mm * oversampling), _space(recon, fov_mm)
+
+
+def _csi_space(protocol: Protocol) -> Any:
+    """As acquired. An FID is oversampled in time, and not along x."""
+    kspace = protocol.get("MeasYaps.sKSpace")
+    partitions = kspace["lPartitions"] if kspace.get("ucDimension") == _VOLUME else 1
+    matrix = (kspace["lBaseResolution"], kspace["lPhaseEncodingLines"], partitions)
+    return _space(matrix, _size_mm(protocol.get("MeasYaps.sSliceArray.asSlice.0")))
 
 
 def _size_mm(slab: Any) -> Array:

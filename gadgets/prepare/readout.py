@@ -77,6 +77,8 @@ class AsymmetricEcho(Gadget):
             sampling = scan.sampling(block.encoding_number)
             if scan.leaves_out(block.encoding_number, cartesian=True):
                 continue
+            if sampling.kind == "csi":
+                scan.warn("the scan is CSI: its readouts run along time and not along x, so use -c csi")
             for part in block.runs(block.headers["center_sample"]):
                 samples, centre = part.data.shape[2], int(part.headers["center_sample"][0])
                 if not 0 < centre < samples and samples > 1:

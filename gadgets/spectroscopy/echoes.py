@@ -1,4 +1,4 @@
-"""Complex signals along echo time, from radial frames, from images, or from one voxel's FID."""
+"""Complex signals along echo time, from radial frames or from images."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -6,13 +6,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import DataError, Frame, FrameSeries, Gadget, Image, Readouts, Scan, Space
+from mrdnode.core import DataError, Frame, FrameSeries, Gadget, Image, Scan
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.steps import counter, gathered, header_values
 from mrdnode.gadgets.common.views import views_of
 from mrdnode.gadgets.spectroscopy.messages import Signals
-from mrdnode.toolbox.coils.sensitivities import strongest_mode
 from mrdnode.toolbox.hypr.weighting import has_profiles
 from mrdnode.toolbox.spectroscopy.echo_series import EchoViews
 
@@ -63,25 +62,3 @@ class EchoImages(Gadget):
             if len(series[0].data) > 1 or not np.iscomplexobj(series[0].data):
                 raise DataError("it needs complex images of one channel; set combine_coils.complex")
             yield _signals(np.stack([image.data[0] for image in series]), _echo_times_s(series, scan), series[0])
-
-
-class Fid(Gadget):
-    """Average the FIDs of a single voxel and combine its coils, for each slice, contrast, repetition and set."""
-
-    def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Signals]:
-        totals: dict[tuple[int, ...], tuple[Readouts, Array, int]] = {}
-        for block in blocks:
-            if max(scan.encoding(block.encoding_number).recon.shape[:2]) > 1:
-                raise DataError("the scan has Cartesian phase encoding; spectra need one voxel, or a trajectory")
-            if not block.headers["sample_time_us"][0] > 0 or block.data.shape[2] < 8:
-                raise DataError("an FID needs a dwell time (sample_time_us) and 8 samples or more")
-            for row in range(len(block)):
-                label = block.idx[["slice", "contrast", "repetition", "set"]][row].item()
-                key = (block.encoding_number, *label, *block.data.shape[1:])
-                first, total, count = totals.get(key, (block[row : row + 1], np.zeros(1, complex), 0))
-                totals[key] = (first, total + block.data[row], count + 1)
-        for first, total, count in totals.values():
-            fid = (strongest_mode(total[:, : max(total.shape[1] // 8, 8)]).conj() @ total / count).astype(np.complex64)
-            voxel = Space((1, 1, 1), scan.encoding(first.encoding_number).recon.fov_mm)
-            times_s = np.arange(len(fid)) * float(first.headers["sample_time_us"][0]) * 1e-6
-            yield Signals(fid.reshape(-1, 1, 1, 1), times_s, Image.from_readouts(fid[:1], first.headers, voxel))

@@ -69,6 +69,7 @@ class Resonances(Signals):
 
     table: Table
     larmor_mhz: float
+    strongest_hz: float | None = None  # the strongest line as acquired, if there is a spectrum and it has one
 
     def hz(self, ppm: Array | float) -> Array:
         return np.asarray((ppm - self.table.carrier_ppm) * self.larmor_mhz)

@@ -1,4 +1,4 @@
-"""From signals in time to a map of each resonance."""
+"""From signals in time to the level of each metabolite."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,101 +7,142 @@ import numpy as np
 from pydantic import Field
 
 from mrdnode.core import Gadget, Image, Scan
-from mrdnode.core.messages import MAIN
+from mrdnode.core.messages import MAIN, MetaValue
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common import roles
+from mrdnode.gadgets.common.self_check import Residual
 from mrdnode.gadgets.spectroscopy.messages import Resonances
 from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.spectroscopy import lineshapes
+from mrdnode.toolbox.spectroscopy.quantification import Quantities, baseline_filter, noise_variances, quantify
 
-_USUAL_DECAY_HZ = 10.0
-_LEAST_FOR_RATIOS = 0.1
-
-
-def _decaying(found: Resonances) -> Array:
-    return np.asarray(found.basis * np.exp(-_USUAL_DECAY_HZ * (found.times_s - found.times_s[0]))[:, None])
-
-
-class RemoveWater(Gadget):
-    """Subtract the lines within the table's `water_ppm`, fitted beside the peaks so that those keep their shape."""
-
-    def process(self, messages: Iterator[Resonances], scan: Scan) -> Iterator[Resonances]:
-        for found in messages:
-            water = found.band(found.table.water_ppm)
-            if water.size:
-                peaks, ramp = _decaying(found), found.times_s[:, None] - found.times_s[0]
-                found = replace(found, data=lineshapes.without(found.data, water, np.hstack([peaks, peaks * ramp])))
-            elif found.table.water_ppm:
-                scan.warn("at these echo times water cannot be told from the peaks, so it is not removed")
-            yield found
-
-
-class AlignSpectra(Gadget):
-    """Shift each voxel's spectrum until its peaks lie where the table has them, and turn them to a phase of zero.
-
-    The shifts, of the reference and of B0 together, leave as series 480, in Hz.
-    """
-
-    search_ppm: float | None = Field(None, ge=0, description="The largest shift; by default the table's. 0 for none.")
-
-    def process(self, messages: Iterator[Resonances], scan: Scan) -> Iterator[Resonances | Image]:
-        for found in messages:
-            times_s, basis = found.times_s, _decaying(found)
-            reach_hz = (found.table.search_ppm if self.search_ppm is None else self.search_ppm) * found.larmor_mhz
-            shifts_hz = np.zeros(found.data.shape[1:])
-            if reach_hz:
-                shifts_hz = lineshapes.field_map(found.data, times_s, basis, reach_hz, reach_hz / 3, 2.5)
-            data = lineshapes.demodulated(found.data, times_s, shifts_hz)
-            data *= np.exp(-1j * lineshapes.in_phase(lineshapes.applied(np.linalg.pinv(basis), data))[1])
-            yield found.image(shifts_hz.astype(np.float32), roles.FIELD_MAP, SeriesDescription="shift (Hz)")
-            yield replace(found, data=data)
+_LEAST_FOR_RATIOS = 0.1  # of the largest denominator; below it a ratio is mostly noise
+_MOST_UNEXPLAINED = 0.5  # A good brain spectrum at a short echo time leaves 0.2, in multiplets and its line shape.
+_TYPICAL_VOXELS = 200
 
 
 class MetaboliteMaps(Gadget):
-    """Fit a decaying line to each peak, and map its amplitude at time zero: all on one scale, `contrast` counting them.
+    """Fit a decaying line to each peak over a smooth baseline, and map its amplitude at time zero.
 
-    Each line's frequency and width are common to all voxels. Ratios to the table's `ratio_to` are series 450.
+    All maps are on one scale, and `contrast` counts them. A peak that shows nowhere in the scan gets none. Each line's
+    frequency and width are common to all voxels. Ratios to the table's `ratio_to` are series 450, and the levels'
+    standard deviations series 460.
     """
 
-    skip_ms: float = Field(16, ge=0, description="Leave out the start of the signal, which holds the broad baseline.")
+    skip_ms: float = Field(
+        16,
+        ge=0,
+        description="Leave out the start of the signal, which holds the macromolecules. Less lowers the noise, and "
+        "lets them raise the levels.",
+    )
 
     def process(self, messages: Iterator[Resonances], scan: Scan) -> Iterator[Resonances | Image]:
+        # Held to the end, since a peak that shows in one slice or repetition needs an image in all of them.
+        images: list[tuple[set[str], Image]] = []
+        present: set[str] = set()
+        names: list[str] = []
+        instead = ""
         for found in messages:
-            table, names = found.table, list(found.table.peaks)
             _warn_of_sampling(found, scan)
-            early = min(int(np.sum(found.times_s < self.skip_ms / 1e3)), len(found.times_s) // 8)
-            late = replace(found, data=found.data[early:], times_s=found.times_s[early:])
-            times_s, nuisance = late.times_s, np.hstack([late.band(table.water_ppm), late.band(table.lipid_ppm)])
-            reach_hz = table.search_ppm / 5 * found.larmor_mhz
-            shifts_hz, rates_hz = lineshapes.fitted_lines(late.data, times_s, late.basis, nuisance, reach_hz)
-            basis = np.hstack([late.basis * lineshapes.lines(times_s, shifts_hz, rates_hz), nuisance])
-            maps = lineshapes.in_phase(lineshapes.applied(np.linalg.pinv(basis, 1e-8)[: len(names)], late.data))[0]
-            ppm = np.array([table.ppm(name) for name in names]) + (shifts_hz - shifts_hz[0]) / found.larmor_mhz
+            fit, names = self._fitted(found), list(found.table.peaks)
+            present |= {name for name, shows in zip(names, fit.present, strict=True) if shows}
+            instead = instead or ("" if present else _what_is_there(found))
+            images += _images(found, fit, scan)
+            shift_hz = np.asarray(_reference_hz(fit))
+            yield replace(found, data=lineshapes.demodulated(found.data, found.times_s, shift_hz))
+        if absent := ", ".join(name for name in names if name not in present):
+            text = f"no level is reported for {absent}: no such peak stands above the noise"
+            scan.note(text) if present else scan.warn(text + instead)
+        yield from (image for needed, image in images if needed <= present)
+
+    def _fitted(self, found: Resonances) -> Quantities:
+        table, window_hz = found.table, found.table.search_ppm * found.larmor_mhz
+        early = min(int(np.sum(found.times_s < self.skip_ms / 1e3)), len(found.times_s) // 8)
+        late = replace(found, data=found.data[early:], times_s=found.times_s[early:])
+        lines_hz = found.hz(np.concatenate([table.lines(name)[:, 0] for name in table.peaks]))
+        nuisance = np.hstack([late.band(table.water_ppm), late.band(table.lipid_ppm)])
+        rows = baseline_filter(late.times_s, lines_hz, window_hz, nuisance)
+        return quantify(late.data, late.times_s, late.basis, rows, window_hz / 5, window_hz)
+
+
+def _reference_hz(fit: Quantities) -> float:
+    """The first peak that shows lies where the table has it."""
+    return float(fit.shifts_hz[fit.present.argmax()] * fit.present.any())
+
+
+def _images(found: Resonances, fit: Quantities, scan: Scan) -> Iterator[tuple[set[str], Image]]:
+    """Each with the peaks that it needs."""
+    table, names = found.table, list(found.table.peaks)
+    levels = fit.levels * fit.present[:, None, None, None]
+    check = _self_check(found, fit, scan)
+    described = [_described(found, fit, number) for number in range(len(names))]
+    for number, (name, meta) in enumerate(zip(names, described, strict=True)):
+        meta = check | meta | {"Metabolite": name, "SeriesDescription": "metabolites"}
+        yield {name}, found.image(levels[number], MAIN, number, **meta)
+        if fit.present[number]:
             scan.note(
-                "peaks at " + ", ".join(f"{at:.3f} ppm ({name})" for name, at in zip(names, ppm, strict=True)), "peaks"
+                f"{name}: {'typically ' * (levels[0].size > 1)}{meta['Level']:.4g} ± {meta['Uncertainty']:.2g} at "
+                f"{meta['ChemicalShift_ppm']:.3f} ppm, {meta['LineWidth_Hz']} Hz wide, SNR {meta['SNR']}",
+                f"level of {name}",
             )
-            for number, name in enumerate(names):
-                yield found.image(
-                    maps[number],
-                    MAIN,
-                    number,
-                    Metabolite=name,
-                    ChemicalShift_ppm=round(ppm[number], 4),
-                    SeriesDescription="metabolites",
-                )
-            if table.ratio_to:
-                under = maps[names.index(table.ratio_to)]
-                under = under * (under > _LEAST_FOR_RATIOS * under.max())
-                for number, name in enumerate(names):
-                    if name != table.ratio_to:
-                        yield found.image(
-                            divided(maps[number], under),
-                            roles.RATIOS,
-                            number,
-                            Ratio=f"{name}/{table.ratio_to}",
-                            SeriesDescription="ratios",
-                        )
-            yield replace(found, data=lineshapes.demodulated(found.data, found.times_s, np.asarray(shifts_hz[0])))
+    if table.ratio_to:
+        under = levels[names.index(table.ratio_to)]
+        under = under * (under > _LEAST_FOR_RATIOS * under.max())
+        for number, name in enumerate(names):
+            if name != table.ratio_to:
+                meta = {"Ratio": f"{name}/{table.ratio_to}", "SeriesDescription": "ratios"}
+                yield {name, table.ratio_to}, found.image(divided(levels[number], under), roles.RATIOS, number, **meta)
+    for number, name in enumerate(names):
+        meta = {"Parameter": f"uncertainty of {name}", "SeriesDescription": "uncertainties"}
+        yield {name}, found.image(fit.uncertainties[number], roles.UNCERTAINTY, number, **meta)
+
+
+def _typical(weights: Array) -> Array:
+    """A mask of some voxels that have at least half the weight of the largest few."""
+    places = np.flatnonzero(weights >= np.percentile(weights, 99) / 2)
+    mask = np.zeros(weights.shape, bool)
+    mask.flat[places[:: len(places) // _TYPICAL_VOXELS + 1]] = True
+    return mask
+
+
+def _described(found: Resonances, fit: Quantities, number: int) -> dict[str, MetaValue]:
+    """Of a map, the medians over its brighter voxels. The SNR is the line's height over the real spectrum's noise."""
+    ppm = found.table.ppm(list(found.table.peaks)[number])
+    if not fit.present[number]:
+        return {"ChemicalShift_ppm": ppm, "Comment": "no such peak in this volume"}
+    voxels = _typical(fit.levels[number])
+    level = float(np.median(fit.levels[number][voxels]))
+    height = level * np.exp(-fit.rates_hz[number] * found.times_s).sum()
+    noise = np.sqrt(np.median(noise_variances(found.data[:, voxels])) * len(found.times_s) / 2)
+    return {
+        "ChemicalShift_ppm": round(float(ppm + (fit.shifts_hz[number] - _reference_hz(fit)) / found.larmor_mhz), 4),
+        "Level": level,
+        "Uncertainty": float(np.median(fit.uncertainties[number][voxels])),
+        "LineWidth_Hz": round(float(fit.rates_hz[number] / np.pi), 1),
+        "SNR": round(float(height / max(noise, 1e-6 * height)), 1),
+    }
+
+
+def _self_check(found: Resonances, fit: Quantities, scan: Scan) -> dict[str, MetaValue]:
+    """Of the spectra around the peaks. An earlier step's comparison with the readouts keeps its place in the meta."""
+    if not fit.present.any():
+        return {}
+    voxels = _typical(fit.levels[fit.present].sum(axis=0))
+    noise = noise_variances(found.data[:, voxels])
+    residual = Residual(*(float(np.median(power)) for power in (fit.left[voxels], noise, fit.power[voxels])))
+    if residual.unexplained > _MOST_UNEXPLAINED and residual.over_noise > 2:
+        residual.warn(scan, "the spectra have other lines near the peaks, or a poor shim has split them")
+    return residual.meta | dict(found.like.meta)
+
+
+def _what_is_there(found: Resonances) -> str:
+    line_hz = found.strongest_hz
+    if line_hz is None:
+        return ""
+    ppm, water = found.table.carrier_ppm + line_hz / found.larmor_mhz, found.table.water_ppm
+    if water and min(water) < ppm < max(water):
+        return f". The strongest line is water, at {ppm:.2f} ppm: is this a reference scan, without water suppression?"
+    return f". The strongest line is at {ppm:.2f} ppm: check peaks.table and peaks.carrier_ppm"
 
 
 def _warn_of_sampling(found: Resonances, scan: Scan) -> None:

@@ -11,7 +11,8 @@ from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.spectroscopy.messages import Resonances
 from mrdnode.toolbox.spectroscopy import lineshapes
 
-_MOST_VALUES, _MOST_POINTS = 2**22, 2**15
+_MOST_VALUES = 2**22  # in one image: 32 MB
+_MOST_POINTS = 2**15  # in a spectrum; only a few echo times far apart would ask for more
 
 
 class Spectra(Gadget):
@@ -21,8 +22,14 @@ class Spectra(Gadget):
     the spectrum, which `contrast` counts.
     """
 
-    broadening_hz: float = Field(2, ge=0, description="Exponential apodisation: the width that it adds to each line.")
-    zero_filling: int = Field(2, ge=1, le=16, description="At least so many points per echo time.")
+    broadening_hz: float = Field(
+        2,
+        ge=0,
+        description="The width that apodisation adds to each line of the spectra, for less noise; not to the fit.",
+    )
+    zero_filling: int = Field(
+        2, ge=1, le=16, description="At least so many points per echo time. More draws smoother spectra."
+    )
 
     def process(self, messages: Iterator[Resonances], scan: Scan) -> Iterator[Image]:
         for found in messages:
@@ -32,11 +39,11 @@ class Spectra(Gadget):
             frequencies_hz = (np.arange(points) - points // 2) * found.width_hz / points
             step = min(points, 2 ** int(math.log2(max(_MOST_VALUES // found.data[0].size, 1))), 2**12)
             window = np.exp(-np.pi * self.broadening_hz * (times_s - times_s[0]))
+            apodised = found.data * window.astype(np.float32)[:, None, None, None]
             for number, part_hz in enumerate(frequencies_hz.reshape(-1, step)):
                 # Against the true times, so that a late first echo leaves no first-order phase.
-                matrix = lineshapes.lines(times_s, part_hz).conj().T * window
                 yield found.image(
-                    lineshapes.applied(matrix, found.data),
+                    np.ascontiguousarray(lineshapes.spectrum(apodised, times_s, part_hz)),
                     roles.SPECTRA,
                     number,
                     SeriesDescription="spectra",

@@ -59,6 +59,6 @@ def test_a_protocol_and_its_chains(tmp_path, name):
 
 
 def test_no_chain_is_left_out():
-    """The single voxel's output is checked where its real FID is."""
+    """The output of FIDs is checked in the tests of spectroscopy."""
     whole = set(CHAINS.names())
-    assert whole == {"single-voxel", *" ".join(CHAINS_OF.values()).split()}
+    assert whole == {"single-voxel", "csi", *" ".join(CHAINS_OF.values()).split()}

@@ -14,6 +14,7 @@ LINES, TRUTH = cartesian_lines(SHAPE, COILS), phantoms.picture(SHAPE, COILS)
 CASES = {
     "alternate_averages": [],
     "caipi_separate": [],
+    "csi": [],
     "dwi_averages": [],
     "epi_drift": [],
     "flair_centre_line": [],
@@ -40,9 +41,7 @@ def test_a_reported_scan_matches_its_truth_without_a_warning(data, tmp_path, nam
     assert "warning" not in said
 
 
-@pytest.mark.parametrize(
-    ("name", "chain", "cause"), [("multiband", None, "multiband"), ("csi", None, "CSI"), ("t1_recovery", "t1", "TI")]
-)
+@pytest.mark.parametrize(("name", "chain", "cause"), [("multiband", None, "multiband"), ("t1_recovery", "t1", "TI")])
 def test_what_no_chain_can_treat_is_refused_by_name(data, name, chain, cause):
     with pytest.raises(DataError, match=cause):
         reconstruct(data / "reported" / f"{name}.h5", chain)

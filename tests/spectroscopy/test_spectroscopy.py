@@ -90,7 +90,7 @@ def test_missing_echo_times():
 
 
 def test_the_other_sign_convention():
-    assert max(errors(stepped(mhz=-MHZ).reconstruct(peaks__mirror=True))) <= 0.07
+    assert max(errors(stepped(mhz=-MHZ).reconstruct())) <= 0.07
 
 
 @pytest.mark.parametrize(
@@ -103,8 +103,8 @@ def test_other_nuclei(table, gamma, carrier, peaks, step_ms):
     }
     scan = stepped(species, 1 + step_ms * np.arange(128), 8, mhz=3 * gamma, carrier=carrier)
     maps = pixels(scan.reconstruct(peaks__table=table))
+    assert maps[2:].sum() <= 0.03 * maps[0].sum() * len(maps[2:])
     assert error(maps[:2], [phantoms.picture(SHAPE, 2, parts, True) for _, _, parts in species.values()]) < 0.07
-    assert maps[2:].mean() < 0.03 * maps[0].mean()
 
 
 @pytest.fixture

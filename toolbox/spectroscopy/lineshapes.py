@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.ndimage
-import scipy.optimize
 
 from mrdnode.toolbox.arrays import Array
 
-_VALUES_AT_ONCE = 2**22
-_SHIFTS = 41
+USUAL_RATE_HZ = 10.0  # A line 3 Hz wide: a well shimmed metabolite, and where fits start.
+
+_VALUES_AT_ONCE = 2**22  # 32 MB
+_SHIFTS = 41  # The fewest that are tried; a parabola finds the best between them.
 
 
 def _parts(signals: Array) -> Iterator[tuple[slice, Array]]:
@@ -28,13 +29,28 @@ def lines(times_s: Array, frequencies_hz: Array | Sequence[float], rates_hz: Arr
     return np.asarray(np.exp(np.outer(times_s, 2j * np.pi * np.asarray(frequencies_hz) - rates_hz)))
 
 
+def spectrum(signals: Array, times_s: Array, frequencies_hz: Array) -> Array:
+    """`[frequency, ...]`: Σ_t signal(t) · exp(-2πi f t), at evenly spaced frequencies."""
+    count, step_s = len(frequencies_hz), times_s[1] - times_s[0]
+    cycles = (frequencies_hz[-1] - frequencies_hz[0]) / max(count - 1, 1) * step_s  # from one to the next, in a step
+    points = round(1 / cycles) if cycles > 0 else 0
+    even = np.allclose(np.diff(times_s), step_s, rtol=1e-6, atol=0) and abs(points * cycles - 1) < 1e-6
+    if not even or not len(times_s) <= points <= 16 * count:
+        return applied(lines(times_s, frequencies_hz).conj().T, signals)
+    before = lines(times_s - times_s[0], -frequencies_hz[:1])[:, 0].astype(np.complex64)
+    after = lines(times_s[:1], -frequencies_hz)[0].astype(np.complex64)
+    return np.asarray((np.fft.fft(signals.T * before, points)[..., :count] * after).T, np.complex64)
+
+
 def band(times_s: Array, low_hz: float, high_hz: float) -> Array:
     """Orthonormal columns that span the lines within a band, from narrow to broad."""
     since_s = times_s - times_s.min()
     frequencies_hz = np.linspace(low_hz, high_hz, min(round(3 * (high_hz - low_hz) * np.ptp(times_s)) + 3, 90))
     rates_hz = max(4.0, 1 / np.ptp(times_s)) * np.array([1, 3, 9])
-    left, strengths, _ = np.linalg.svd(np.hstack([lines(since_s, frequencies_hz, rate) for rate in rates_hz]), False)
-    return np.asarray(left[:, strengths > 1e-3 * strengths[0]])
+    columns = np.hstack([lines(since_s, frequencies_hz, rate) for rate in rates_hz])
+    powers, mixtures = np.linalg.eigh(columns.conj().T @ columns)
+    kept = powers > 1e-6 * powers[-1]  # Lines in the band are then matched to a thousandth.
+    return np.asarray(columns @ (mixtures[:, kept] / np.sqrt(powers[kept])))
 
 
 def without(signals: Array, unwanted: Array, spared: Array) -> Array:
@@ -90,30 +106,6 @@ def demodulated(signals: Array, times_s: Array, shifts_hz: Array, phases: Array 
     for index, time_s in enumerate(times_s):
         result[index] = signals[index] * np.exp(-1j * (2 * np.pi * time_s * shifts_hz + phases))
     return result
-
-
-def fitted_lines(signals: Array, times_s: Array, bases: Array, nuisance: Array, reach_hz: float) -> tuple[Array, Array]:
-    """For each column of `bases`, the shift in Hz and the decay rate that fit the strongest time courses best."""
-    scale, count = np.abs(signals[0]).max() or 1, bases.shape[1]
-    if signals[0].size > count:
-        strengths, courses = np.linalg.eigh(
-            sum((part / scale) @ (part / scale).conj().T for _, part in _parts(signals))
-        )
-        strongest = courses[:, -count - 2 :] * np.sqrt(np.maximum(strengths[-count - 2 :], 0))
-    else:
-        strongest = signals.reshape(len(signals), -1) / scale
-    strongest = strongest.astype(complex) / (np.linalg.norm(strongest) or 1)
-    outside = np.linalg.qr(nuisance)[0]
-
-    def misfit(values: Array) -> Array:
-        columns = np.hstack([bases * lines(times_s, values[:count], values[count:]), strongest])
-        columns -= outside @ (outside.conj().T @ columns)
-        left = columns[:, count:] - columns[:, :count] @ np.linalg.lstsq(columns[:, :count], columns[:, count:])[0]
-        return np.concatenate([left.real.ravel(), left.imag.ravel()])
-
-    bounds = np.repeat([[-reach_hz, 0], [reach_hz, 60]], count, axis=1)
-    best = scipy.optimize.least_squares(misfit, np.repeat([0, 10.0], count), bounds=bounds, max_nfev=40, gtol=1e-12).x
-    return best[:count], best[count:]
 
 
 def efficiencies(basis: Array) -> Array:
