@@ -31,7 +31,7 @@ MODULES = {
     "hypr": "hypr.weighting",
     "stepped_series": "mapping.stepped",
     "parameter_maps": "mapping.parameters",
-    "segment": "mapping.parameters",
+    "segment": "mapping.segment",
     "spectral_hypr": "spectroscopy.echoes",
     "echo_images": "spectroscopy.echoes",
     "fid": "spectroscopy.fids",

@@ -1,7 +1,7 @@
 """Series over a stepped parameter, which `contrast` and `set` count."""
 
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from mrdnode.core import DataError, Frame, Image, Scan
 from mrdnode.core.standard import Array
 
 Step = TypeVar("Step", Frame, Image)
+Parameter = Literal["t2", "t1", "adc", "velocity"]  # what can be mapped from such a series
 
 
 def counter(step: Frame | Image, name: str) -> int:
@@ -38,17 +39,19 @@ def _in_order(series: dict[tuple[int, int], Step]) -> list[Step]:
     return [series[label] for label in sorted(series)]
 
 
-def header_values(scan: Scan, name: str, contrasts: Sequence[int], given: Sequence[float] | None = None) -> Array:
-    """`sequenceParameters.<name>` for each of `contrasts`."""
+def header_values(
+    scan: Scan, name: str, steps: Sequence[int], given: Sequence[float] | None = None, along: str = "contrast"
+) -> Array:
+    """`sequenceParameters.<name>` at these `steps` of the counter `along`. `given` takes the header's place."""
     parameters = scan.header.sequenceParameters
     values = given or (getattr(parameters, name) if parameters else [])
     values = [getattr(value, "bvalue", value) for value in values]
-    if len(values) <= max(contrasts):
+    if len(values) <= max(steps):
         raise DataError(
-            f"idx.contrast reaches {max(contrasts)}, but {'the list given' if given else f'sequenceParameters.{name}'} "
-            f"has {len(values)} values; each contrast needs its own"
+            f"idx.{along} reaches {max(steps)}, but {'the list given' if given else f'sequenceParameters.{name}'} "
+            f"has {len(values)} values; each {along} needs its own"
         )
-    chosen = np.array(values, float)[list(contrasts)]
+    chosen = np.array(values, float)[list(steps)]
     if len(np.unique(chosen)) < 2:
         raise DataError(f"the scan does not step sequenceParameters.{name}: every frame has {chosen[0]:g}")
     return chosen

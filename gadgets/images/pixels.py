@@ -13,7 +13,8 @@ from mrdnode.core.messages import MetaValue
 from mrdnode.core.standard import ImageType
 from mrdnode.gadgets.common import roles
 
-_FEWEST_LEVELS, _MOST_CLIPPED = 16, 0.02
+_FEWEST_LEVELS = 16  # With fewer grey levels an image shows bands.
+_MOST_CLIPPED = 0.02  # of the pixels; scaling to the 99th percentile clips half as many on purpose
 
 
 def _top_level(scan: Scan) -> int:
@@ -54,7 +55,7 @@ class Extract(Gadget):
 class Scale(Gadget):
     """Multiply every image by a constant."""
 
-    factor: float = Field(1, gt=0, description="The constant.")
+    factor: float = Field(1, gt=0, description="Raise it if integer images show bands; lower it if they clip.")
     by_role: dict[str, float] = Field({}, description="Other constants, by the meta attribute GADGETRON_DataRole.")
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
@@ -66,9 +67,16 @@ class Scale(Gadget):
 class Autoscale(Gadget):
     """Scale each magnitude image on its own, so that brightness cannot be compared between images."""
 
-    percentile: float = Field(100, gt=0, le=100, description="This percentile of the pixels is brought to `to`.")
+    percentile: float = Field(
+        100,
+        gt=0,
+        le=100,
+        description="This percentile of the pixels is brought to `to`. Lower it if bright spots darken the rest.",
+    )
     to: float | None = Field(
-        None, gt=0, description="By default the top of 12 bits, or of the user parameter BitsStored."
+        None,
+        gt=0,
+        description="The level it gets; by default the top of 12 bits, or of the user parameter BitsStored.",
     )
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
@@ -89,9 +97,13 @@ class Invert(Gadget):
 class ToIntegers(Gadget):
     """Round and clip pixels to 16 bits. Complex images give their magnitude."""
 
-    type: Literal["int16", "uint16"] = Field("int16", description="Of the result.")
-    least: int = Field(0, ge=-(2**15), description="The lowest value.")
-    most: int | None = Field(None, lt=2**16, description="The highest; by default that of 12 bits, or of BitsStored.")
+    type: Literal["int16", "uint16"] = Field(
+        "int16", description="The pixels' type. `uint16` holds no negative values."
+    )
+    least: int = Field(0, ge=-(2**15), description="Darker pixels are raised to this.")
+    most: int | None = Field(
+        None, lt=2**16, description="Brighter pixels are cut to this; by default the top of 12 bits, or of BitsStored."
+    )
     offset: int = Field(2048, description="Added to real and imaginary parts. Phases go from zero to twice this.")
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:

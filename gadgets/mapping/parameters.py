@@ -1,36 +1,100 @@
-"""Maps of T2, T1, diffusion and velocity, and classes of tissue by two of them."""
+"""Maps of T2, T1, diffusion and velocity."""
 
 from collections.abc import Iterator
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from mrdnode.core import DataError, Gadget, Image, Scan
+from mrdnode.core.messages import MetaValue
 from mrdnode.core.standard import Array, ImageType
 from mrdnode.gadgets.common import roles
-from mrdnode.gadgets.common.steps import counter, gathered, header_values
-from mrdnode.toolbox.mapping import relaxometry
-
-Parameter = Literal["t2", "t1", "adc", "velocity"]
+from mrdnode.gadgets.common.pixel_fits import residual_in
+from mrdnode.gadgets.common.steps import Parameter, counter, gathered, header_values
+from mrdnode.toolbox.mapping import recovery, relaxometry
+from mrdnode.toolbox.mapping.relaxometry import Fit
 
 _UNITS = {"t2": "ms", "t1": "ms", "adc": "um2/s", "velocity": "cm/s"}
-_SCATTER_BINS = 128
+_MISFIT_CAUSES = {
+    "t2": "the signal is not one exponential in TE; look for motion, fat beside water, or wrong echo times",
+    "t1": "the signal does not follow one T1; look for motion, or wrong times or flip angles",
+    "adc": "the signal is not one exponential in b; look for motion, several directions, or wrong b-values",
+    "velocity": "the two sets differ in magnitude; look for motion between them, or sets that are not flow encodings",
+}
+# A misfit must pass both. Partial volumes leave up to 3%, and the noise floor of magnitudes twice the noise.
+_MOST_UNEXPLAINED, _MOST_OVER_NOISE = 0.05, 2.0
+_BRIGHT = 0.3  # of the peak signal: pixels that are surely tissue, even at an SNR of 10
+_DEEPEST_INVERSION = 2.1  # B / A cannot pass 2 in a free recovery; the rest allows for noise.
+
+
+@dataclass(frozen=True)
+class _Steps:
+    signals: Array  # [step, z, y, x]
+    counters: dict[str, Array]  # `set` and `contrast` of each step
+
+    @classmethod
+    def of(cls, series: list[Image]) -> Self:
+        counters = {name: np.array([counter(image, name) for image in series]) for name in ("set", "contrast")}
+        return cls(np.stack([image.data[0] for image in series]), counters)
+
+    def first(self, name: str, parameter: Parameter, scan: Scan) -> Self:
+        """Those at the lowest value of a counter, whose other values may mean anything."""
+        used = self.counters[name] == self.counters[name].min()
+        if not used.all():
+            scan.warn(f"only the first {name} is fitted for {parameter}")
+        return type(self)(self.signals[used], {key: values[used] for key, values in self.counters.items()})
+
+    def above(self, fraction: float) -> Array:
+        """`[z, y, x]`: where some step passes this fraction of the peak signal."""
+        strongest = np.abs(self.signals).max(axis=0)
+        return np.asarray(strongest > fraction * strongest.max())
 
 
 class ParameterMaps(Gadget):
     """Fit each pixel over the steps of a series. The images that were fitted leave as series 150.
 
-    T2 takes `TE`, T1 `flipAngle_deg` and `TR`, and ADC the `diffusion` b-values, each by `contrast`. Velocity is the
-    phase of `set` 1 against `set` 0, and has a sign.
+    T2 takes `TE`, and ADC the `diffusion` b-values, each by `contrast`. T1 takes `TI` by `set` or `contrast` if the
+    header steps it, or else `flipAngle_deg` by `contrast` and `TR`. Velocity is the phase of `set` 1 against `set` 0,
+    and has a sign.
     """
 
     maps: list[Parameter] = Field(
         ["t2"], min_length=1, description="The first is the main series; the others are 500, 510 and so on."
     )
-    values: list[float] | None = Field(None, description="By contrast, in place of the header's: ms, degrees or s/mm².")
-    venc_cm_s: float | None = Field(None, gt=0, description="By default the header's user parameter named VENC.")
-    threshold: float = Field(0.05, ge=0, lt=1, description="Maps are zero below this fraction of the peak signal.")
+    values: list[float] | None = Field(
+        None,
+        description="Echo times in ms, flip angles in degrees or b-values in s/mm², by contrast, if the header's "
+        "are wrong or missing.",
+    )
+    ti_ms: list[float] | None = Field(
+        None,
+        description="Recovery times by set or contrast, if the header's are wrong or missing. T1 scales with them.",
+    )
+    preparation: Literal["auto", "saturation", "inversion"] = Field(
+        "auto",
+        description="The pulse before a T1 recovery. After an inversion the early magnitudes count as negative. "
+        "`auto` tells from the data.",
+    )
+    look_locker: bool = Field(
+        False,
+        description="Correct T1 for a train of readouts after each inversion, as in MOLLI, which makes it read "
+        "short. Leave it off if each inversion has one readout.",
+    )
+    venc_cm_s: float | None = Field(
+        None,
+        gt=0,
+        description="The speed at half a turn of phase, which scales the velocity map. By default the "
+        "header's user parameter VENC.",
+    )
+    threshold: float = Field(
+        0.05,
+        ge=0,
+        lt=1,
+        description="Maps are zero below this fraction of the peak signal. Raise it if the air is "
+        "speckled; lower it if dark tissue has holes.",
+    )
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         others: list[Image] = []
@@ -43,47 +107,90 @@ class ParameterMaps(Gadget):
                     others.append(image)
 
         for series in gathered(main_series(), scan):
-            signals = np.stack([image.data[0] for image in series])
-            strongest, first = np.abs(signals).max(axis=0), series[0]
+            steps, first = _Steps.of(series), series[0]
+            shown = steps.above(self.threshold)
             for number, name in enumerate(self.maps):
-                pixels = self._fitted(name, series, signals, scan) * (strongest > self.threshold * strongest.max())
+                fit = self._velocity(steps, scan) if name == "velocity" else self._relaxation(name, steps, scan)
+                meta = {"SeriesDescription": f"{name} ({_UNITS[name]})", "Parameter": name, "Unit": _UNITS[name]}
                 yield first.edited(
-                    pixels[None].astype(np.float32),
-                    {"SeriesDescription": f"{name} ({_UNITS[name]})", "Parameter": name, "Unit": _UNITS[name]},
+                    (fit.values * shown)[None].astype(np.float32),
+                    {**meta, **_self_check(name, fit, steps, shown, scan)},
                     image_type=ImageType.REAL if name == "velocity" else ImageType.MAGNITUDE,
                 ).as_role(roles.further_map(number - 1) if number else first.role)
             for image in series:
                 yield image.edited(np.abs(image.data), image_type=ImageType.MAGNITUDE).as_role(roles.WEIGHTED)
         yield from others
 
-    def _fitted(self, name: Parameter, series: list[Image], signals: Array, scan: Scan) -> Array:
-        sets, contrasts = (np.array([counter(image, label) for image in series]) for label in ("set", "contrast"))
-        if name == "velocity":
-            if not np.iscomplexobj(signals):
-                raise DataError("velocity needs complex images; set 'complex' in the step that makes them")
-            shared = np.isin(contrasts, contrasts[sets == 0]) & np.isin(contrasts, contrasts[sets == 1])
-            if not shared.any():
-                raise DataError("velocity needs a reference (idx.set 0) and a flow-encoded scan (idx.set 1)")
-            if sets.max() > 1:
-                scan.warn("only the velocity that set 1 encodes is mapped")
-            return relaxometry.velocity(signals[shared & (sets == 0)], signals[shared & (sets == 1)], self._venc(scan))
-        parameters = scan.header.sequenceParameters
-        if name == "t1" and parameters and len(set(parameters.TI)) > 1 and not self.values:
-            raise DataError(
-                "the scan steps sequenceParameters.TI, as in saturation or inversion recovery, but T1 is fitted only "
-                "to stepped flip angles; -c auto gives the images themselves"
-            )
+    def _relaxation(self, name: Parameter, steps: _Steps, scan: Scan) -> Fit:
+        if name == "t1" and (along := self._recovery_counter(steps, scan)):
+            return self._recovery(steps.first("contrast" if along == "set" else "set", name, scan), along, scan)
+        # Flow encoding changes the phase alone, so its sets are repeats.
+        used = steps if "velocity" in self.maps else steps.first("set", name, scan)
         element = {"t2": "TE", "t1": "flipAngle_deg", "adc": "diffusion"}[name]
-        # Flow encoding changes the phase alone, so its sets are repeats. Other sets may be anything.
-        used = np.ones(len(sets), bool) if "velocity" in self.maps else sets == sets.min()
-        values, magnitudes = header_values(scan, element, contrasts[used].tolist(), self.values), np.abs(signals[used])
-        if not used.all():
-            scan.warn(f"only the first set is fitted for {name}")
+        values = header_values(scan, element, used.counters["contrast"].tolist(), self.values)
         if name != "t1":
-            return (relaxometry.t2_ms if name == "t2" else relaxometry.adc_um2_per_s)(magnitudes, values)
+            return (relaxometry.t2_ms if name == "t2" else relaxometry.adc_um2_per_s)(np.abs(used.signals), values)
+        parameters = scan.header.sequenceParameters
         if not (parameters and parameters.TR and parameters.TR[0] > 0):
             raise DataError("T1 needs sequenceParameters.TR, which the header lacks")
-        return relaxometry.t1_ms(magnitudes, values, parameters.TR[0])
+        return relaxometry.variable_flip_t1_ms(np.abs(used.signals), values, parameters.TR[0])
+
+    def _recovery_counter(self, steps: _Steps, scan: Scan) -> str | None:
+        """The counter of the recovery times; None for stepped flip angles."""
+        parameters = scan.header.sequenceParameters
+        times_ms = self.ti_ms or (parameters.TI if parameters else [])
+        stepped = [name for name, values in steps.counters.items() if np.ptp(values)]
+        matching = [name for name in stepped if steps.counters[name].max() + 1 == len(times_ms)]
+        if not self.ti_ms and self.preparation == "auto":
+            steps_flips = parameters and len(set(parameters.flipAngle_deg)) > 1
+            if self.values or not times_ms or (steps_flips and not (matching and len(set(times_ms)) > 1)):
+                return None  # Converted Siemens headers keep a TI whether or not there was an inversion.
+        if len(set(times_ms)) < 2:
+            raise DataError(
+                "the header steps neither sequenceParameters.TI nor flipAngle_deg; give recovery times with --set "
+                "parameter_maps.ti_ms=[...], or flip angles with parameter_maps.values"
+            )
+        if not stepped:
+            raise DataError("the recovery times must be counted by idx.set or idx.contrast, but neither changes")
+        return (matching or stepped)[0]
+
+    def _recovery(self, steps: _Steps, along: str, scan: Scan) -> Fit:
+        times_ms = header_values(scan, "TI", steps.counters[along].tolist(), self.ti_ms, along)
+        count, magnitudes, bright = len(np.unique(times_ms)), np.abs(steps.signals), steps.above(_BRIGHT)
+        fewest = recovery.FEWEST_TIMES_FOR_DEPTH if self.look_locker else 3
+        if count < fewest:
+            raise DataError(f"this T1 fit needs {fewest} recovery times (TI) or more, and the scan has {count}")
+        if not bright.any():
+            return recovery.fit_recovery(magnitudes, times_ms, False)
+        inverted = self.preparation == "inversion"
+        if self.preparation == "auto":
+            inverted = recovery.is_inverted(magnitudes[:, bright], times_ms)
+            kind = "an inversion" if inverted else "a saturation"
+            scan.note(f"T1 is fitted to {kind} recovery, as the data show (parameter_maps.preparation)")
+        if count < recovery.FEWEST_TIMES_FOR_DEPTH:
+            scan.warn(f"with {count} recovery times the pulse is taken to be perfect, and TR to be long; T1 may be off")
+        fit = recovery.fit_recovery(magnitudes, times_ms, inverted)
+        if self.look_locker:
+            if not inverted:
+                raise DataError("the Look-Locker correction needs an inversion, and this is a saturation recovery")
+            return replace(fit, values=fit.look_locker_t1_ms)
+        if np.median(fit.depths[bright]) > _DEEPEST_INVERSION:
+            scan.warn(
+                "the signal recovers to less than it started from, as under a train of readouts, so T1 reads short; "
+                "set parameter_maps.look_locker"
+            )
+        return fit
+
+    def _velocity(self, steps: _Steps, scan: Scan) -> Fit:
+        signals, sets, contrasts = steps.signals, steps.counters["set"], steps.counters["contrast"]
+        if not np.iscomplexobj(signals):
+            raise DataError("velocity needs complex images; set 'complex' in the step that makes them")
+        shared = np.isin(contrasts, contrasts[sets == 0]) & np.isin(contrasts, contrasts[sets == 1])
+        if not shared.any():
+            raise DataError("velocity needs a reference (idx.set 0) and a flow-encoded scan (idx.set 1)")
+        if sets.max() > 1:
+            scan.warn("only the velocity that set 1 encodes is mapped")
+        return relaxometry.velocity(signals[shared & (sets == 0)], signals[shared & (sets == 1)], self._venc(scan))
 
     def _venc(self, scan: Scan) -> float:
         user = scan.header.userParameters
@@ -94,46 +201,10 @@ class ParameterMaps(Gadget):
         return float(venc)
 
 
-class Segment(Gadget):
-    """Plot two parameter maps against each other (series 600), and label pixels by ranges on the plot (650).
-
-    The plot is a histogram of the pixels, with the first map along x and the second along y; its meta attributes give
-    the ranges. Velocity counts by its size, whatever the direction.
-    """
-
-    classes: dict[str, dict[Parameter, tuple[float, float]]] = Field(
-        {}, description="By name, a range of each parameter. Labels count from 1; the first class that fits wins."
-    )
-
-    def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
-        maps: list[Image] = []
-        for image in images:
-            yield image
-            if "Parameter" in image.meta:
-                maps = [image] if image.is_main else [*maps, image]
-                if len(maps) == 2:
-                    yield from self._of_pair(maps)
-        if len(maps) < 2:
-            raise DataError("it needs two maps; name them in parameter_maps.maps")
-
-    def _of_pair(self, maps: list[Image]) -> Iterator[Image]:
-        values = {str(image.meta["Parameter"]): np.abs(image.data) for image in maps}
-        present = np.any([each > 0 for each in values.values()], axis=0)
-        labels = np.zeros(present.shape, np.uint16)
-        for label, (name, ranges) in enumerate(self.classes.items(), 1):
-            if lacking := set(ranges) - set(values):
-                raise DataError(
-                    f"class '{name}' has a range of {min(lacking)}, but the maps are {' and '.join(values)}"
-                )
-            fits = [(low <= values[key]) & (values[key] < high) for key, (low, high) in ranges.items()]
-            labels[np.all([present, labels == 0, *fits], axis=0)] = label
-        x, y = (each[present] for each in values.values())
-        tops = [1.25 * float(np.percentile(each, 99)) if each.any() else 1.0 for each in (x, y)]
-        counts = np.histogram2d(y, x, _SCATTER_BINS, [(0, tops[1] or 1), (0, tops[0] or 1)])[0]
-        first = Image(maps[0].data, maps[0].header)
-        meta = {"SeriesDescription": "scatter plot", "Axes": list(values), "AxisMaxima": tops}
-        plot = counts[None, None].astype(np.float32)
-        yield first.edited(plot, meta).as_role(roles.SCATTER)  # type: ignore[arg-type]
-        if self.classes:
-            names = {"SeriesDescription": "classes", "Classes": list(self.classes)}
-            yield first.edited(labels, names).as_role(roles.CLASSES)
+def _self_check(name: Parameter, fit: Fit, steps: _Steps, shown: Array, scan: Scan) -> dict[str, MetaValue]:
+    if fit.spare_steps < 1:
+        return {}
+    residual = residual_in(shown, steps.signals, fit.residuals)
+    if residual.unexplained > _MOST_UNEXPLAINED and residual.over_noise > _MOST_OVER_NOISE:
+        residual.warn(scan, _MISFIT_CAUSES[name])
+    return residual.meta

@@ -24,3 +24,8 @@ def test_curve_error_is_the_largest_gap_over_the_peak():
     truth = np.array([[9, 0, 0, 1], [9, 4, 4, 1], [9, 2, 2, 1.0]])
     found = truth + [[5, 1, 1, 0], [0, 1, -1, 0], [0, 0, 0, -0.1]]  # noqa: RUF005
     assert metrics.curve_errors(found, truth, labels) == pytest.approx({1: 0.25, 2: 0.1})
+
+
+def test_moving_nrmse_leaves_out_the_still_pixels():
+    truth = np.array([[1e3, 3], [1e3, 1]])
+    assert metrics.moving_nrmse(np.array([[1e3, 2], [1e3, 2]]), truth) == pytest.approx(np.sqrt(2 / 10), rel=1e-4)

@@ -28,7 +28,9 @@ def means(scan, results, series=0):
 @pytest.mark.parametrize(("name", "expected"), [("t2", T2), ("t1", T1), ("adc", ADC), ("velocity", VELOCITY)])
 def test_each_region_of_the_emulated_phantom_is_within_5_percent(name, expected):
     scan = Emulated(name, **SMALL)
-    assert means(scan, scan.run(name)) == pytest.approx(expected, rel=0.05, abs=0.8 if name == "velocity" else 0)
+    results = scan.run(name)
+    assert float(images_of(results, 0)[0].meta["Unexplained"]) < 0.04
+    assert means(scan, results) == pytest.approx(expected, rel=0.05, abs=0.8 if name == "velocity" else 0)
 
 
 def test_arterial_and_venous_blood_are_told_from_still_tissue():

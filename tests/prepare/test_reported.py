@@ -22,6 +22,7 @@ CASES = {
     "retro_cine": [],
     "spiral_from_header": [],
     "spiral_off_centre": ["--demodulate"],
+    "t1_recovery": ["-c", "t1"],
     "star_vibe": ["--trajectory", "golden-angle"],
     "tse_phase_echoes": [],
     "user_counter": [],
@@ -41,7 +42,7 @@ def test_a_reported_scan_matches_its_truth_without_a_warning(data, tmp_path, nam
     assert "warning" not in said
 
 
-@pytest.mark.parametrize(("name", "chain", "cause"), [("multiband", None, "multiband"), ("t1_recovery", "t1", "TI")])
+@pytest.mark.parametrize(("name", "chain", "cause"), [("multiband", None, "multiband")])
 def test_what_no_chain_can_treat_is_refused_by_name(data, name, chain, cause):
     with pytest.raises(DataError, match=cause):
         reconstruct(data / "reported" / f"{name}.h5", chain)

@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from mrdnode.toolbox.arrays import Array
 
-_SSIM_WINDOW = 7
+_SSIM_WINDOW = 7  # pixels; scikit-image's default, so that figures can be compared
 
 
 def best_scale(images: Array, truth: Array) -> float:
@@ -15,12 +15,16 @@ def best_scale(images: Array, truth: Array) -> float:
 
 
 def nrmse(images: Array, truth: Array) -> float:
-    """After the best overall scale."""
+    """The normalised root-mean-square error |s · images - truth| / |truth|, at the best overall scale s."""
     return float(np.linalg.norm(best_scale(images, truth) * images.astype(np.float64) - truth) / np.linalg.norm(truth))
 
 
 def ssim(image: Array, truth: Array, peak: float) -> float:
-    """Wang's structural similarity, over square windows in each plane of `[..., y, x]`."""
+    """Structural similarity, 1 for equal images, over square windows in each plane of `[..., y, x]`.
+
+    The mean of (2 μa μb + c1) / (μa² + μb² + c1) · (2 cov + c2) / (var a + var b + c2), where c1 = (0.01 · peak)² and
+    c2 = (0.03 · peak)². Wang et al., IEEE Trans Image Process 13:600 (2004).
+    """
 
     def mean(values: Array) -> Array:
         return np.asarray(scipy.ndimage.uniform_filter(values, _SSIM_WINDOW, axes=(-2, -1)))
@@ -47,7 +51,10 @@ def curve_errors(images: Array, truth: Array, labels: Array) -> dict[int, float]
 
 
 def moving_nrmse(images: Array, truth: Array) -> float:
-    """Over the pixels whose true deviation in time is at least a fifth of the largest. The scale is that of all."""
+    """The NRMSE of `images[frame]` where the truth moves, since still tissue would hide a blurred heart.
+
+    Those are the pixels whose deviation in time is at least a fifth of the largest. The scale is that of all pixels.
+    """
     deviations = truth.std(axis=0)
     moving = deviations >= 0.2 * deviations.max()
     misfit = best_scale(images, truth) * images[:, moving].astype(np.float64) - truth[:, moving]
