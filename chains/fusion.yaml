@@ -11,6 +11,7 @@ steps:
   - take_up: {as: take_up_frames}
   - include: prepare-spokes
   - grid_volumes
+  - keep_raw
   - combine_coils
   - composite: {window: auto}
   - hypr

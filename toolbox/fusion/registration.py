@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 from scipy.spatial.transform import Rotation
@@ -26,6 +27,18 @@ class Movement(NamedTuple):
         turn = Rotation.from_rotvec(self.turn_deg, degrees=True).as_matrix()
         return np.asarray((positions_mm - self.pivot_mm) @ turn.T + self.pivot_mm + self.shift_mm)
 
+    def nudged(self, steps_mm: Array, reach_mm: float) -> "Movement":
+        """With three small shifts added, and three small turns, as arcs at `reach_mm` from the pivot."""
+        return Movement(
+            self.shift_mm + steps_mm[:3], self.turn_deg + np.degrees(steps_mm[3:] / reach_mm), self.pivot_mm
+        )
+
+
+def without_blush(image: Array) -> Array:
+    """A view `[y, x]` less all that is wider than a sixth of it, and so no vessel: a top-hat filter."""
+    background = scipy.ndimage.grey_opening(scipy.ndimage.gaussian_filter(image, 1), max(max(image.shape) // 6, 9))
+    return np.asarray(np.maximum(image - background, 0))
+
 
 def register(
     positions_mm: Array, values: Array, views: Sequence[Grid], images: Sequence[Array], voxel_mm: float, move: bool
@@ -42,7 +55,7 @@ def register(
     reach_mm = max(float(np.sqrt(positions_mm.var(axis=0).sum())), voxel_mm)
 
     def movement(steps: Array) -> Movement:
-        return Movement(steps[:3] * voxel_mm, np.degrees(steps[3:] * voxel_mm / reach_mm), pivot_mm)
+        return Movement(np.zeros(3), np.zeros(3), pivot_mm).nudged(steps * voxel_mm, reach_mm)
 
     def projections(steps: Array) -> list[Array]:
         rays = (footprints(view, movement(steps).of(positions_mm)) for view in views)
