@@ -33,7 +33,7 @@ from mrdnode.toolbox.threads import in_parallel, shares
 _FRAMES_AT_ONCE = 16  # enough to share among the threads, in memory that does not grow with the series
 _LEAST_GAIN = 0.005  # in correlation; less comes of fitting the noise
 _LEAST_CORRELATION = 0.6  # views of the same vessels reach 0.8 and more
-_MOST_UNEXPLAINED = 0.5  # TUNE
+_MOST_UNEXPLAINED = 0.5  # a restless patient leaves up to 0.4, and a volume that lacks a third of the vessels 0.65
 _MOST_OVER_NOISE = 1.15  # the estimate of the noise can be a tenth too low
 _MOST_PIXELS = 2000  # of a view, for the temporal subspace; ample for a few components
 

@@ -36,15 +36,16 @@ def curves(frame):
     return ages**2 * np.exp(2 - 2 * ages)
 
 
-def kspace(k_per_mm, centre_mm, levels, shift_mm=0):
-    """Of Gaussian beads, for k in the patient's axes."""
+def kspace(k_per_mm, centre_mm, levels, shift_mm=0, coil=(0, 0, 0)):
+    """Of Gaussian beads, for k in the patient's axes. A coil's sensitivity is exp(coil · r)."""
     beads = np.array([np.linspace(start, end, 8) for start, end, _ in VESSELS]) + CENTRE_MM + shift_mm - centre_mm
-    waves = np.exp(-2j * np.pi * np.einsum("...a,vba->...vb", k_per_mm, beads)).sum(axis=-1)
-    return waves @ levels * np.exp(-2 * (np.pi * 2.0) ** 2 * np.sum(k_per_mm**2, axis=-1))
+    gains = levels[:, None] * np.exp((beads + centre_mm - CENTRE_MM) @ coil)
+    angles = (2 * np.pi * k_per_mm @ beads.reshape(-1, 3).T).astype(np.float32)
+    return (np.cos(angles) - 1j * np.sin(angles)) @ gains.ravel() * np.exp(-2 * (np.pi * 2.0) ** 2 * np.sum(k_per_mm**2, axis=-1))
 
 
-def volume_kspace(levels, shift_mm=0):
-    return kspace(phantoms.cartesian_k(SHAPE) / VOXEL_MM @ OBLIQUE, CENTRE_MM, levels, shift_mm)
+def volume_kspace(levels, coil=(0, 0, 0)):
+    return kspace(phantoms.cartesian_k(SHAPE) / VOXEL_MM @ OBLIQUE, CENTRE_MM, levels, 0, coil)
 
 
 def volume_of(levels):
@@ -55,25 +56,36 @@ def placed(centre_mm, axes):
     return {"position": centre_mm, **dict(zip(("read_dir", "phase_dir", "slice_dir"), axes, strict=True))}
 
 
-def scan_of(angles_deg=(0, 60), radial=True, volume="after", shift_mm=0, tissue=0.0, centre_mm=(10, -18, 5)):
+def scan_of(
+    angles_deg=(0, 60),
+    radial=True,
+    volume="after",
+    shift_mm=0,
+    tissue=0.0,
+    centre_mm=(10, -18, 5),
+    coils=((0, 0, 0),),
+    levels=(1, 0.7, 0.9, 1.2, 0.8),
+):
     scan = RawScan(VIEW, "radial" if radial else "cartesian", repetition=FRAMES, slice=len(angles_deg))
     for space in (scan.header.encoding[0].encodedSpace, scan.header.encoding[0].reconSpace):
         space.fieldOfView_mm.z = 150
     for frame, view in np.ndindex(FRAMES, len(angles_deg)):
         axes = Rotation.from_euler("y", angles_deg[view], degrees=True).as_matrix().T
         lines = phantoms.spokes(1.94161 * (12 * frame + np.arange(12)), 96) if radial else phantoms.cartesian_k(VIEW)
-        data = kspace(lines / 2 @ axes[:2], centre_mm, curves(frame), shift_mm) + tissue * phantoms.kspace(lines, VIEW)
+        data = np.array([kspace(lines / 2 @ axes[:2], centre_mm, curves(frame), shift_mm, coil) for coil in coils])
+        if tissue:
+            data += tissue * phantoms.kspace(lines, VIEW)
         for line, k in enumerate(lines):
             labels = {"step_1": line, "repetition": frame, "slice": view, "acquisition_time_stamp": 9 + 200 * frame}
-            scan.add(data[None, line], k if radial else None, **labels, **placed(centre_mm, axes))
+            scan.add(data[:, line], k if radial else None, **labels, **placed(centre_mm, axes))
     if volume:
         series, encoding = len(scan.items), RawScan(SHAPE, step_1=SHAPE[1], step_2=SHAPE[0]).header.encoding[0]
         for space in (encoding.encodedSpace, encoding.reconSpace):
             space.fieldOfView_mm = xsd.fieldOfViewMm(**dict(zip("xyz", (VOXEL_MM * SHAPE[::-1]).tolist(), strict=True)))
         scan.header.encoding.append(encoding)
-        data = volume_kspace(np.array([1, 0.7, 0.9, 1.2, 0.8]))
+        data = np.array([volume_kspace(np.array(levels), coil) for coil in coils])
         for z, y in np.ndindex(SHAPE[:2]):
-            scan.add(data[None, z, y], step_1=y, step_2=z, encoding_space_ref=1, **placed(CENTRE_MM, OBLIQUE))
+            scan.add(data[:, z, y], step_1=y, step_2=z, encoding_space_ref=1, **placed(CENTRE_MM, OBLIQUE))
         scan.items = scan.items[series:] + scan.items[:series] if volume == "before" else scan.items
     return scan
 
@@ -93,6 +105,34 @@ def usual():
     return scan_of()
 
 
+def as_a_patient(**changes):
+    """With noise, two coils, a movement, a blush of the tissue, and a phase that the volume lacks."""
+    rng, coils = np.random.default_rng(0), [(0.004 + 0.03j, 0, 0.04j), (-0.004, 0.03j, -0.04j)]
+    scan = scan_of(shift_mm=np.array([2, -3, 1]), coils=coils, **changes)
+    for readout in scan.items:
+        noise = rng.normal(size=(*readout.data.shape, 2)) @ [1, 1j]
+        if readout.encoding_space_ref:
+            readout.data[:] += 0.1 * noise
+        else:
+            blush = 12 * readout.idx.repetition * np.exp(-2 * (np.pi * 9) ** 2 * np.sum(readout.traj**2, axis=1))
+            readout.data[:] = (readout.data + blush + 0.3 * noise) * np.exp(2j + 1j * readout.idx.slice)
+    return scan
+
+
+def test_noise_and_a_blush_stay_out_of_the_vessels():
+    result = as_a_patient().reconstruct("fusion")
+    assert curve_error(result) <= 0.15  # `iterative` gives 0.8
+    assert not result.warnings
+    assert float(result.series()[0].meta["ResidualOverNoise"]) == pytest.approx(1, abs=0.2)
+    # The scale is that at which the volumes project to the views.
+    assert pixels(result)[5].sum() == pytest.approx(8 * curves(5).sum() * np.sqrt(2 * np.prod(VIEW)), rel=0.1)
+
+
+def test_a_volume_that_lacks_vessels_of_the_series_is_named():
+    result = as_a_patient(levels=(1, 0, 0.9, 0, 0)).reconstruct("fusion")
+    assert "the volume does not match its 2D series" in " ".join(result.warnings)
+
+
 def test_an_oblique_off_centre_volume_with_overlapping_vessels(usual):
     result = usual.reconstruct()
     assert "auto chose 'fusion'" in result.notes[0]
@@ -110,7 +150,8 @@ def test_an_oblique_off_centre_volume_with_overlapping_vessels(usual):
 
 
 def test_a_mip_from_an_angle_that_was_not_acquired_has_the_vessel_in_its_place(usual):
-    result = usual.reconstruct("fusion", mip__angles_deg=[-35])
+    result = usual.reconstruct("fusion", fuse__rule="iterative", mip__angles_deg=[-35])
+    assert curve_error(result) <= 0.10
     volume, mip = result.series()[6], result.series(350)[6]
 
     def brightest_mm(image):
@@ -183,7 +224,7 @@ def test_a_shift_of_three_voxels_is_recovered():
     assert curve_error(result) <= 0.10
 
 
-@pytest.mark.parametrize("radial", [False, True])
+@pytest.mark.parametrize("radial", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_three_views_less_their_tissue(radial):
     scan = scan_of((0, 50, 110), radial, tissue=0.3)
     masks = scan_of((0, 50, 110), radial, None, shift_mm=0, tissue=0.3).items
@@ -203,6 +244,7 @@ def test_other_reconstructions_of_the_series_still_show_what_fills_first(usual, 
     assert late - early >= 4
 
 
+@pytest.mark.slow
 def test_the_volume_from_a_file_or_from_images_in_the_stream(usual, tmp_path):
     series, static = scan_of(volume=None), usual.reconstruct().series(850)[0]
     with pytest.raises(DataError, match=r"no 3D volume.*fuse\.volume"):
@@ -225,9 +267,9 @@ def test_the_volume_from_a_file_or_from_images_in_the_stream(usual, tmp_path):
 
 
 def test_bad_geometry_is_named():
-    assert "only 6.0° apart" in " ".join(scan_of((0, 6)).reconstruct("fusion").warnings)
+    assert "only 6.0° apart" in " ".join(scan_of((0, 6), radial=False).reconstruct("fusion").warnings)
     with pytest.raises(DataError, match="view 0 does not cross"):
-        scan_of(centre_mm=(0, 300, 0)).reconstruct("fusion")
+        scan_of(radial=False, centre_mm=(0, 300, 0)).reconstruct("fusion")
     scan = scan_of()
     scan.items[5].read_dir[:] = scan.items[5].phase_dir[:] = (0, 0, 0)
     with pytest.raises(DataError, match="readout 5: it has no direction vectors"):

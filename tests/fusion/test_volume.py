@@ -5,9 +5,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mrdnode.toolbox.fusion.arrival import Arrival
+from mrdnode.toolbox.fusion.projection import Projector
 from mrdnode.toolbox.fusion.rays import Grid, replication
 from mrdnode.toolbox.fusion.registration import register
-from mrdnode.toolbox.fusion.vessels import Vessels
+from mrdnode.toolbox.fusion.vessels import Vessels, vessels_above_tissue
 
 
 def view_at(angle_deg, thickness_mm=200):
@@ -21,6 +22,29 @@ def test_tissue_is_no_vessel():
     vessels = Vessels(volume, Grid(volume.shape, np.ones(3), np.zeros(3), np.eye(3)), None)
     assert vessels.mask[6, 7, 2:14].all()
     assert vessels.mask.mean() < 0.05
+
+
+def test_the_scalp_goes_and_a_vessel_loses_the_tissue_around_it():
+    z, y, x = np.indices((44, 48, 52)) - np.array([22, 24, 26])[:, None, None, None]
+    radii = np.sqrt(x**2 + y**2 + z**2)
+    vessel = np.exp(-((y - 0.3 * x) ** 2 + (z - 4) ** 2) / 3) * (abs(x) < 12)
+    volume = vessel + 0.1 * (radii < 18) + 0.28 * np.exp(-(((radii - 20) / 1.5) ** 2))
+    vessels = vessels_above_tissue(volume, Grid(volume.shape, np.ones(3), np.zeros(3), np.eye(3)), None)
+    assert vessels.mask[radii > 17].mean() < 0.005
+    found = vessels.volume(vessels.values)[vessel > 0.3] * volume.max()
+    assert found == pytest.approx(vessel[vessel > 0.3], abs=0.04)
+
+
+def test_the_projector_equals_a_direct_sum_and_has_its_adjoint():
+    rng, view = np.random.default_rng(0), view_at(35)
+    points_mm, k_per_mm = rng.uniform(-30, 20, (50, 3)), rng.uniform(-0.25, 0.25, (6, 20, 2)) * [1, 0.7]
+    signals, weights, data = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((50, 3), (1, 1, 50), (6, 3, 20)))
+    projector = Projector(view, k_per_mm, points_mm)
+    encoding = projector.encoding(points_mm, signals)
+    waves = np.exp(-2j * np.pi * k_per_mm @ view.axes[:2] @ points_mm.T) / np.sqrt(40 * 48)
+    direct = np.einsum("rsv,vc,v->rcs", waves, signals, weights.ravel())
+    assert np.linalg.norm(encoding(weights) / projector.gains[:, None] - direct) < 0.02 * np.linalg.norm(direct)
+    assert np.vdot(data, encoding(weights)) == pytest.approx(np.vdot(encoding.H(data), weights), rel=1e-4)
 
 
 def test_a_view_sees_only_its_slab():

@@ -64,6 +64,7 @@ class KSpaceFit:
     `sensitivities[voxel, coil]`, P projects along the rays, and F samples k-space. The bonds b tie a vessel together,
     and s is a component's deviation. W is one over the residual's power in each ring of k-space, and is measured anew
     in each round. So the noise sets the balance, and the centre of k-space counts for little when tissue enhances.
+    B is fitted anew as well, since it comes from the views' images and shares their errors.
 
     As in US 8,620,404 the views weight the volume; the subspace is that of Liang, ISBI 2007:988.
     """
@@ -98,6 +99,7 @@ class KSpaceFit:
                 view.reweight(data)
             if move:
                 self._register(expected)
+            self._refit_subspace()
             stiffness = 1 / (_STEP**2 * power)
 
     def frame(self, number: int) -> Array:
@@ -145,6 +147,28 @@ class KSpaceFit:
         right_side = sum(model.H(view.weights * view.data).real for model, view in pairs) - normal(self._weights)
         step = conjugate_gradients(lambda step: gathered(normal(smoothed(step))), gathered(right_side), iterations)
         self._weights = self._weights + smoothed(step)
+
+    def _refit_subspace(self) -> None:
+        """Each frame's mixture of the components' images, by least squares; then their principal components anew."""
+        basis = self._subspace.basis
+        grams, sides = np.zeros((basis.shape[1], len(basis), len(basis))), np.zeros(basis.shape[::-1])
+        for view in self._views:
+            encoding, roots = view.encoding(self.movement), np.sqrt(view.weights)
+            columns = np.stack([encoding(image) * roots for image in self._weights] + [view.data * roots], axis=1)
+            columns = columns.reshape(*columns.shape[:2], -1).view(np.float32)
+            products = columns @ columns.swapaxes(1, 2)
+            np.add.at(grams, view.frames, products[:, :-1, :-1])
+            np.add.at(sides, view.frames, products[:, :-1, -1])
+        # The prior is the present basis, whose entries have a variance of one over the frames.
+        grams += basis.shape[1] * np.eye(len(basis))
+        sides += basis.shape[1] * basis.T
+        mixtures = np.linalg.solve(grams, sides[..., None])[..., 0]
+        weights = self._weights[:, 0, 0]
+        root = np.linalg.qr((weights * self._brightness).T.astype(float), mode="r")
+        components, strengths, _ = np.linalg.svd(mixtures @ root.T, full_matrices=False)
+        self._weights = (components.T @ mixtures @ weights).astype(np.float32)[:, None, None]
+        deviations = np.maximum(strengths / strengths[0], _LEAST_COMPONENT)
+        self._subspace = TemporalSubspace(components.T.astype(np.float32), deviations.astype(np.float32))
 
     def _register(self, expected: Sequence[Array]) -> None:
         """One Gauss-Newton step of the rigid movement. What no view can see stays as it is."""
