@@ -41,7 +41,11 @@ def kspace(k_per_mm, centre_mm, levels, shift_mm=0, coil=(0, 0, 0)):
     beads = np.array([np.linspace(start, end, 8) for start, end, _ in VESSELS]) + CENTRE_MM + shift_mm - centre_mm
     gains = levels[:, None] * np.exp((beads + centre_mm - CENTRE_MM) @ coil)
     angles = (2 * np.pi * k_per_mm @ beads.reshape(-1, 3).T).astype(np.float32)
-    return (np.cos(angles) - 1j * np.sin(angles)) @ gains.ravel() * np.exp(-2 * (np.pi * 2.0) ** 2 * np.sum(k_per_mm**2, axis=-1))
+    return (
+        (np.cos(angles) - 1j * np.sin(angles))
+        @ gains.ravel()
+        * np.exp(-2 * (np.pi * 2.0) ** 2 * np.sum(k_per_mm**2, axis=-1))
+    )
 
 
 def volume_kspace(levels, coil=(0, 0, 0)):

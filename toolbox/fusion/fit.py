@@ -115,7 +115,7 @@ class KSpaceFit:
 
     def _hold(self) -> float:
         """The diagonal of the normal operator, at a bright voxel."""
-        return sum(view.hold for view in self._views) / self._subspace.basis.shape[1]
+        return float(sum(view.hold for view in self._views) / self._subspace.basis.shape[1])
 
     def _models(self, movement: Movement) -> list[Operator]:
         subspace = Subspace(self._subspace.basis, self._weights.shape[1:])
@@ -164,7 +164,7 @@ class KSpaceFit:
         sides += basis.shape[1] * basis.T
         mixtures = np.linalg.solve(grams, sides[..., None])[..., 0]
         weights = self._weights[:, 0, 0]
-        root = np.linalg.qr((weights * self._brightness).T.astype(float), mode="r")
+        root = np.linalg.qr((weights * self._brightness).T.astype(float)).R
         components, strengths, _ = np.linalg.svd(mixtures @ root.T, full_matrices=False)
         self._weights = (components.T @ mixtures @ weights).astype(np.float32)[:, None, None]
         deviations = np.maximum(strengths / strengths[0], _LEAST_COMPONENT)
