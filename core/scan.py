@@ -16,10 +16,12 @@ class Known:
 
     whitened: bool = False
     samplings: dict[int, Sampling] = field(default_factory=dict)  # by encoding space
+    reversed_dwells_us: dict[int, float] = field(default_factory=dict)  # by contrast, of lines that were turned round
 
     def update(self, other: "Known") -> None:
         self.whitened |= other.whitened
         self.samplings |= other.samplings
+        self.reversed_dwells_us |= other.reversed_dwells_us
 
 
 class Scan:

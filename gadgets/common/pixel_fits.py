@@ -6,7 +6,7 @@ from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.self_check import Residual
 
 _LAG_PX = 2  # Interpolation and filters tie the noise of direct neighbours together.
-_OUTLIER = 10  # times the median square; noise passes that in 3% of pixels at most, and edges do so by far
+_OUTLIER = 5  # times the median square. Cutting edges off there costs the noise a quarter of its power at most.
 
 
 def residual_in(tissue: Array, signals: Array, residuals: Array) -> Residual:

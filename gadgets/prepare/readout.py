@@ -31,6 +31,9 @@ class FlipReversed(Gadget):
                     forward_centre = centre
                     yield part
                     continue
+                if isinstance(part, Readouts):
+                    dwells_us = zip(part.idx["contrast"].tolist(), headers["sample_time_us"].tolist(), strict=True)
+                    scan.known.reversed_dwells_us.update(dwells_us)
                 # Writers count the centre either as stored or as flipped; the latter matches the forward lines.
                 if centre not in (forward_centre, samples // 2, 0) and centre < samples:
                     centre = samples - 1 - centre

@@ -70,6 +70,7 @@ class Resonances(Signals):
     table: Table
     larmor_mhz: float
     strongest_hz: float | None = None  # the strongest line as acquired, if there is a spectrum and it has one
+    mirror: bool | None = None  # whether `data` have been conjugated; None while the sign in frequency is open
 
     def hz(self, ppm: Array | float) -> Array:
         return np.asarray((ppm - self.table.carrier_ppm) * self.larmor_mhz)

@@ -41,7 +41,7 @@ class Peaks(Gadget):
         _larmor_mhz(self._candidates(scan)[0], scan)
 
     def process(self, all_signals: Iterator[Signals], scan: Scan) -> Iterator[Resonances]:
-        tables, mirror = self._candidates(scan), self.mirror
+        tables, mirror, survey = self._candidates(scan), self.mirror, None
         if mirror is not None:
             _note_sign(mirror, "as set", scan)
         for signals in all_signals:
@@ -51,10 +51,12 @@ class Peaks(Gadget):
                 tables, mirror = _settled(survey, tables, mirror, scan)
                 line_hz = survey.strongest_hz and survey.strongest_hz * (-1 if mirror else 1)
             data = signals.data.conj() if mirror else signals.data
-            found = Resonances(data, signals.times_s, signals.like, tables[0], _larmor_mhz(tables[0], scan), line_hz)
+            found = Resonances(
+                data, signals.times_s, signals.like, tables[0], _larmor_mhz(tables[0], scan), line_hz, mirror
+            )
             _check_conditioning(found, scan)
             yield found
-        if mirror is None:
+        if mirror is None and survey is not None:  # From a few echoes, `separate` settles it.
             _note_sign(False, f"as for {scan.sampling().vendor.name}, since no known peaks settle it", scan)
 
     def _candidates(self, scan: Scan) -> list[Table]:
