@@ -13,7 +13,9 @@ from mrdnode.formats.images.plots import motion_plot
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.physiology import Recording, TriggerSource
 from mrdnode.gadgets.harmonic.messages import MovingFrame
-from mrdnode.toolbox.harmonic.fundamentals import find_families
+from mrdnode.toolbox.harmonic.aperiodic import Aperiodic, leaves_motion
+from mrdnode.toolbox.harmonic.basis import TemporalBasis
+from mrdnode.toolbox.harmonic.fundamentals import find_families, is_uneven
 from mrdnode.toolbox.harmonic.linear_prediction import predicted_frequencies_hz
 from mrdnode.toolbox.harmonic.model import Model
 from mrdnode.toolbox.harmonic.signal_fit import SignalFit
@@ -22,8 +24,6 @@ from mrdnode.toolbox.harmonic.signals import MotionSignal, on_one_clock, spectru
 _FEWEST_SAMPLES = 32  # Fewer navigators of a line make no spectrum.
 _MOST_NAVIGATOR_LINES = 9  # More say the same again, and each costs a fit.
 _TRIGGER_STEP_S = 0.02  # holds twelve harmonics of a heart at 120 a minute
-# Free phases always fit a little better, so they must leave under 0.6 of the misfit, and gain 0.2% of the variance.
-_WARP_GAIN, _LEAST_WORTH_WARPING = 0.6, 2e-3
 
 
 class MotionModel(Gadget):
@@ -43,6 +43,11 @@ class MotionModel(Gadget):
         "auto",
         description="With `families`, follow the phase of each cycle, so that an uneven heart or breath stays sharp. "
         "`auto` does if that explains the motion signal clearly better.",
+    )
+    aperiodic: Literal["auto", "always", "never"] = Field(
+        "auto",
+        description="Add terms that follow the motion signal where it does not repeat, which keeps a drift, a deep "
+        "breath or an ectopic beat sharp. `auto` does if `families` leaves more than noise in that signal.",
     )
     harmonics: int = Field(
         12,
@@ -79,16 +84,16 @@ class MotionModel(Gadget):
             middle_s, times_s = recording.times_ms.max() / 2e3, recording.times_ms / 1e3
             lines = [(line, recording.times_of_ms(line) / 1e3) for block in echoes for line in _by_line(block)]
             signals = [each._replace(times_s=each.times_s - middle_s) for each in self._signals(lines, recording, scan)]
-            model = self._model(signals, times_s - middle_s, scan)
+            basis = self._basis(signals, times_s - middle_s, scan)
             for rows in _alike(readouts, "slice", "contrast", "set"):
                 part = readouts[rows] if len(rows) < len(readouts) else readouts
                 own = (pair for pair in lines if pair[0].idx["slice"][0] == part.idx["slice"][0])
                 line, at_s = max(own, key=lambda pair: np.abs(pair[0].data[0]).max(), default=(None, np.zeros(0)))
                 fields = (part.headers, part.data, part.trajectory, part.numbers)
-                frame = MovingFrame(*fields, model, times_s[rows] - middle_s, self.tick_ms, line, at_s - middle_s)
+                frame = MovingFrame(*fields, basis, times_s[rows] - middle_s, self.tick_ms, line, at_s - middle_s)
                 yield frame.with_coils_of(part)
-            if signals and len(model):
-                yield _plot(SignalFit(model, signals), readouts)
+            if signals and len(basis.model):
+                yield _plot(SignalFit(basis.model, signals), readouts)
 
     def _signals(
         self, lines: Sequence[tuple[Navigators, Array]], recording: Recording, scan: Scan
@@ -116,31 +121,39 @@ class MotionModel(Gadget):
             )
         return [signal._replace(values=signal.values / (signal.values.std() or 1)) for signal in found.values()]
 
-    def _model(self, signals: Sequence[MotionSignal], times_s: Array, scan: Scan) -> Model:
+    def _basis(self, signals: Sequence[MotionSignal], times_s: Array, scan: Scan) -> TemporalBasis:
         if self.frequencies_hz:
-            return Model.of_lines(self.frequencies_hz)
+            return TemporalBasis(Model.of_lines(self.frequencies_hz), Aperiodic.none())
         if not signals:
-            return Model.of_families(Model.of_lines(self.fundamentals_hz).cycles, self.harmonics, times_s)
-        if self.method != "families":
-            even_s, channels = on_one_clock(signals)
-            fit = SignalFit(Model.of_lines(predicted_frequencies_hz(channels, 1 / (even_s[1] - even_s[0]))), signals)
-            fit = fit.refined() if self.method == "refined" else fit
-        else:
-            fit = find_families(signals, self.harmonics, self.warp == "always", self.fundamentals_hz)
-            if self.warp == "auto" and len(fit.model) and fit.unexplained > _LEAST_WORTH_WARPING:
-                warped = find_families(signals, self.harmonics, True, self.fundamentals_hz)
-                if warped.unexplained < min(_WARP_GAIN * fit.unexplained, fit.unexplained - _LEAST_WORTH_WARPING):
-                    scan.note(f"time is warped, as steady cycles explain only {1 - fit.unexplained:.1%} of the motion")
-                    fit = warped
+            model = Model.of_families(Model.of_lines(self.fundamentals_hz).cycles, self.harmonics, times_s)
+            return TemporalBasis(model, Aperiodic.none())
+        fit = self._families(signals, scan) if self.method == "families" else self._predicted(signals)
+        if len(fit.model):
+            found_hz = ", ".join(f"{hz:.4f}" for hz in sorted(cycle.frequency_hz for cycle in fit.model.cycles))
+            kind = "fundamentals" if self.method == "families" else "frequencies"
+            scan.note(f"{kind} of {found_hz} Hz explain {1 - fit.unexplained:.1%} of the motion signal")
+        if self.aperiodic == "always" or (
+            self.aperiodic == "auto" and self.method == "families" and leaves_motion(fit)
+        ):
+            scan.note("aperiodic terms follow what does not repeat in the motion signal")
+            return TemporalBasis(fit.model, Aperiodic.of(fit))
         if not len(fit.model):
             scan.note("nothing in the motion signal repeats, so the subject is taken to be still")
-            return fit.model
-        found_hz = ", ".join(f"{hz:.4f}" for hz in sorted(cycle.frequency_hz for cycle in fit.model.cycles))
-        kind = "fundamentals" if self.method == "families" else "frequencies"
-        scan.note(f"{kind} of {found_hz} Hz explain {1 - fit.unexplained:.1%} of the motion signal")
-        if fit.unexplained > 0.5:
-            scan.warn("most of the motion signal is noise or does not repeat; snapshots show only what repeats")
-        return fit.model
+        return TemporalBasis(fit.model, Aperiodic.none())
+
+    def _families(self, signals: Sequence[MotionSignal], scan: Scan) -> SignalFit:
+        fit = find_families(signals, self.harmonics, self.warp == "always", self.fundamentals_hz)
+        if self.warp == "auto" and len(fit.model) and leaves_motion(fit):
+            warped = find_families(signals, self.harmonics, True, self.fundamentals_hz)
+            if is_uneven(fit, warped):
+                scan.note(f"time is warped, as steady cycles explain only {1 - fit.unexplained:.1%} of the motion")
+                return warped
+        return fit
+
+    def _predicted(self, signals: Sequence[MotionSignal]) -> SignalFit:
+        even_s, channels = on_one_clock(signals)
+        fit = SignalFit(Model.of_lines(predicted_frequencies_hz(channels, 1 / (even_s[1] - even_s[0]))), signals)
+        return fit.refined() if self.method == "refined" else fit
 
 
 def _alike(block: Acquisitions, *counters: str) -> list[Array]:

@@ -37,7 +37,7 @@ class Snapshots(Gadget):
             for first in range(0, len(ticks), batch):
                 part = ticks[first : first + batch]
                 times_s = found.times_s[0] + np.array(part) * found.tick_ms / 1e3
-                basis = np.column_stack([np.ones(len(part)), found.model.basis(times_s)]).astype(np.float32)
+                basis = np.column_stack([np.ones(len(part)), found.basis(times_s)]).astype(np.float32)
                 frames = (basis @ flat).view(np.complex64).reshape(len(part), *found.images.shape[1:])
                 nearest = np.minimum(np.searchsorted(found.times_s, times_s), len(found.times_s) - 1)
                 for number, (coil_images, tick, row) in enumerate(zip(frames, part, nearest, strict=True), first):
@@ -46,6 +46,7 @@ class Snapshots(Gadget):
                         found.headers[row : row + 1],
                         found.space,
                         Snapshot_ms=tick * found.tick_ms,
+                        **found.residual.meta,
                     )
                     stamp = later_stamp(found.headers["acquisition_time_stamp"][0], tick, found.tick_ms)
                     yield image.edited(repetition=number, phase=0, average=0, acquisition_time_stamp=stamp)
@@ -58,9 +59,9 @@ class Snapshots(Gadget):
         last = round(min(scan_s, self.start_s + (scan_s if self.duration_s is None else self.duration_s)) / tick_s)
         if self.interval_ms:
             step = round(self.interval_ms / found.tick_ms)
-        elif len(found.model):
+        elif len(found.basis):
             tr = max(round(scan_s / (len(found.times_s) - 1) / tick_s), 1)
-            step = tr * max(math.floor(1 / (_SNAPSHOTS_PER_PERIOD * found.model.frequencies_hz.max() * tick_s * tr)), 1)
+            step = tr * max(math.floor(1 / (_SNAPSHOTS_PER_PERIOD * found.basis.highest_hz * tick_s * tr)), 1)
         else:
             return range(first, first + 1)
         ticks = range(first, last + 1, max(step, 1))

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from emulated import Emulated, images_of
@@ -12,9 +14,10 @@ HEART_HZ, BREATH_HZ = 1.213, 0.247
 MIDNIGHT = 34_560_000
 
 
-def chest(time_s, beats=None):
+def chest(time_s, beats=None, breath=None):
     beat = 2 * np.pi * (HEART_HZ * time_s if beats is None else np.interp(time_s, beats, range(len(beats))))
-    squeeze, breath = 1 + 0.22 * np.cos(beat) + 0.07 * np.sin(2 * beat), np.cos(np.pi * BREATH_HZ * time_s) ** 4
+    squeeze = 1 + 0.22 * np.cos(beat) + 0.07 * np.sin(2 * beat)
+    breath = np.cos(np.pi * BREATH_HZ * time_s) ** 4 if breath is None else breath
     return [
         ((0, 0, 0), (0.44, 0.4, 0.45), 0.3),
         ((-0.15, -0.08 + 0.015 * breath, 0), (0.12 * squeeze, 0.14 * squeeze, 0.3), 0.7),
@@ -22,8 +25,29 @@ def chest(time_s, beats=None):
     ]
 
 
+def patient(seed):
+    """Breaths of uneven length and depth on a drift, and an uneven heart with one early beat."""
+    rng = np.random.default_rng(seed)
+    breaths_s, depths = np.cumsum(rng.uniform(2.8, 5.2, 20)) - 6, rng.uniform(0.5, 1.5, 20)
+    beats_s = np.cumsum(rng.normal(1, 0.04, 80) / HEART_HZ) - 2
+    beats_s[15] -= 0.3
+
+    def scene(time_s):
+        turns = np.interp(time_s, breaths_s, range(20))
+        return chest(time_s, beats_s, depths[int(turns)] * np.sin(np.pi * turns) ** 4 + time_s / 50 - 0.4)
+
+    return scene
+
+
+def without_heart(time_s):
+    return chest(time_s, beats=[0])
+
+
 class Passes:
-    """Lines of a changing scene, as another program would write them. `navigators(shot)` gives their lines."""
+    """Lines of a changing scene, as another program would write them. `navigators(shot)` gives their lines.
+
+    They see the scene too, or else the option `navigated`.
+    """
 
     def __init__(self, scene=chest, shape=(28, 32), passes=60, order="random", navigators=lambda shot: [0], **options):
         self.scene, self.shape, self.coils, self.start = scene, shape, options.get("coils", 2), MIDNIGHT - 3000
@@ -40,9 +64,8 @@ class Passes:
             for shot, line in enumerate(lines[order], turn * len(k)):
                 echoes = [(line, ()), *((centre + offset, [23]) for offset in navigators(shot))]
                 for number, (at, flags) in ((number, echo) for number in range(slices) for echo in echoes):
-                    data = phantoms.coil_kspace(k[at], shape, self.coils, scene(shot * tr_ticks * 2.5e-3)) * (
-                        1 + number
-                    )
+                    seen = options.get("navigated", scene) if flags else scene
+                    data = (1 + number) * phantoms.coil_kspace(k[at], shape, self.coils, seen(shot * tr_ticks * 2.5e-3))
                     self.scan.add(
                         data + options.get("noise", 0) * phantoms.complex_noise(rng, *data.shape),
                         flags=flags,
@@ -101,6 +124,40 @@ def test_the_other_ways_to_the_same_snapshots(usual, settings, bound):
     assert usual.error(usual.scan.reconstruct("harmonic", snapshots__interval_ms=700, **settings)) < bound
 
 
+def test_a_patients_uneven_motion_stays_sharp_and_periodic_terms_alone_are_warned_of():
+    passes = Passes(patient(0), (20, 24), 50, tr_ticks=12, noise=0.01)
+    result = passes.scan.reconstruct("harmonic", snapshots__interval_ms=705)  # most lie between two navigators
+    assert passes.error(result) < 0.02
+    assert not result.warnings
+    assert float(result.series()[0].meta["ResidualOverNoise"]) == pytest.approx(1, abs=0.15)
+    assert fundamentals(result) == pytest.approx([0.25, HEART_HZ], abs=0.03)
+    maps = {float(image.meta["Frequency_Hz"]): np.squeeze(image.data) for image in result.series(700)}
+    breath, heart = (maps[round(hz, 5)] for hz in fundamentals(result))
+    assert heart[:, :12].sum() > 3 * heart[:, 12:].sum()
+    assert breath[:, 12:].max() > breath[:, :12].max()
+
+    published = passes.scan.reconstruct("harmonic", snapshots__interval_ms=705, motion_model__method="prediction")
+    assert passes.error(published) > 2 * passes.error(result)
+    assert "blurred or ghosted" in published.warnings[0]
+    assert float(published.series()[0].meta["ResidualOverNoise"]) > 2
+
+
+def test_a_heartbeat_that_the_navigators_miss_is_named_and_the_advice_helps():
+    passes = Passes(shape=(16, 20), passes=40, tr_ticks=12, noise=0.01, navigated=without_heart)
+    (warning,) = passes.scan.reconstruct("harmonic", snapshots__interval_ms=700).warnings
+    assert "no heartbeat was found" in warning
+    given_hz = json.loads(warning.rpartition("=")[2])
+    assert given_hz == pytest.approx([HEART_HZ, BREATH_HZ], abs=0.007)
+    advised = passes.scan.reconstruct("harmonic", snapshots__interval_ms=700, motion_model__fundamentals_hz=given_hz)
+    assert passes.error(advised) < 0.04
+    assert not advised.warnings
+
+
+def test_a_slice_with_no_heart_in_it_gets_no_warning():
+    passes = Passes(without_heart, (16, 20), 30, tr_ticks=12, noise=0.03)
+    assert not passes.scan.reconstruct("harmonic", snapshots__interval_ms=2000).warnings
+
+
 def test_a_window_at_one_tr(usual):
     result = usual.scan.reconstruct(
         "harmonic", snapshots__interval_ms=20, snapshots__start_s=3, snapshots__duration_s=1
@@ -129,18 +186,26 @@ def test_data_made_from_the_model_are_recovered_to_rounding(order):
 )
 def test_layouts(options):
     passes = Passes(**{"shape": (20, 24), "noise": 0.003, **options})
-    assert passes.error(passes.scan.reconstruct("harmonic", snapshots__interval_ms=700)) < 0.03
+    result = passes.scan.reconstruct("harmonic", snapshots__interval_ms=700)
+    assert passes.error(result) < 0.03
+    assert not result.warnings
 
 
+@pytest.mark.slow
 def test_the_warp_halves_the_error_of_a_real_heartbeat(data):
     ticks = np.load(data / "physiology" / "ticks-since-trigger.npy").astype(int)
     beats_s = np.cumsum(2.5e-3 * ticks[:-1][np.diff(ticks) < 0][1:]) - 1.5
     passes = Passes(lambda time_s: chest(time_s, beats_s), noise=0.003)
-    plain, default = (passes.scan.reconstruct("harmonic", motion_model__warp=warp) for warp in ("never", "auto"))
-    assert passes.error(default) < min(0.03, passes.error(plain) / 2)
+    settings = {"motion_model__aperiodic": "never", "snapshots__interval_ms": 700}
+    plain, warped = (
+        passes.scan.reconstruct("harmonic", motion_model__warp=warp, **settings) for warp in ("never", "auto")
+    )
+    assert passes.error(warped) < min(0.03, passes.error(plain) / 2)
 
 
-@pytest.mark.parametrize("step", [np.pi / 50, 1.94161], ids=["repeated", "golden"])
+@pytest.mark.parametrize(
+    "step", [np.pi / 50, pytest.param(1.94161, marks=pytest.mark.slow)], ids=["repeated", "golden"]
+)
 def test_spokes_are_their_own_navigators(step):
     passes = Passes(passes=0, shape=(28, 28), coils=2)
     scan = RawScan(passes.shape, "radial")
@@ -148,9 +213,14 @@ def test_spokes_are_their_own_navigators(step):
         k = phantoms.spokes(np.array(step * (shot % 50 if step < 1 else shot)), 56)
         stamp = (passes.start + 5 * shot) % MIDNIGHT
         scan.add(phantoms.coil_kspace(k, passes.shape, 2, chest(shot / 80)), k, acquisition_time_stamp=stamp)
-    assert passes.error(scan.reconstruct("harmonic", snapshots__interval_ms=700), round_kspace=True) < 0.04
+    result = scan.reconstruct("harmonic", snapshots__interval_ms=700)
+    assert passes.error(result, round_kspace=True) < 0.04
+    assert not result.warnings
+    breath_alone = scan.reconstruct("harmonic", snapshots__interval_ms=9000, motion_model__frequencies_hz=[BREATH_HZ])
+    assert "the lines beat at 1.2" in breath_alone.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_emulators_waveforms_serve_and_its_truth_scores_by_time():
     scan = Emulated(
         "free-breathing", sequence__matrix=[32, 32], sequence__navigators="none", receiver__coils=1, sequence__tr_ms=20
@@ -177,10 +247,12 @@ def test_a_still_object_gives_its_static_image(noise):
     result = passes.scan.reconstruct("harmonic")
     assert len(pixels(result)) == 1
     assert passes.error(result) < 1e-6 + noise
+    assert not result.warnings
 
 
 def test_motion_that_the_navigators_cannot_see_is_warned_of():
-    assert "does not explain" in Passes(coils=1, noise=0.003, shape=(20, 24)).scan.reconstruct("harmonic").warnings[0]
+    result = Passes(coils=1, noise=0.003, shape=(20, 24)).scan.reconstruct("harmonic", snapshots__interval_ms=9000)
+    assert "does not show in the motion signal" in result.warnings[0]
 
 
 def test_too_little_to_go_on():

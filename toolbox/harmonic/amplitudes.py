@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.harmonic.model import Model
 from mrdnode.toolbox.threads import for_each, in_parallel
 
 _BAND_EDGES = (0.01, 0.04, 0.1, 0.25)  # in cycles per pixel; the further out, the higher the harmonics
@@ -42,13 +41,6 @@ class Prior(NamedTuple):
 def _real(samples: Array) -> Array:
     """`[pass, value]`, since a real basis fits both parts alike."""
     return np.ascontiguousarray(samples, complex).reshape(len(samples), -1).view(float)
-
-
-def term_powers(basis: Array, samples: Array) -> Array:
-    """`[term]`: what each explains of `samples[time, ...]`, which are dense in time."""
-    basis, values = basis - basis.mean(axis=0), _real(samples)
-    weights = np.linalg.solve(basis.T @ basis + 1e-3 * len(basis) * np.eye(basis.shape[1]), basis.T @ values)
-    return np.asarray(np.sum(weights.reshape(basis.shape[1] // 2, -1) ** 2, axis=1))
 
 
 def learn(basis: Array, data: Array, lines: Sequence[Line], start: Array, joint: bool = True) -> dict[int, Prior]:
@@ -104,35 +96,26 @@ def worth_keeping(priors: Sequence[Prior], most: int, least_share: float) -> Arr
     return np.argsort(-shares, kind="stable")[: min(most, int(np.sum(shares > least_share)))]
 
 
-def amplitudes(basis: Array, data: Array, lines: Sequence[Line], priors: dict[int, Prior]) -> Array:
-    """`[1 + column, line, ...]`, with the constant first. One factorisation serves all samples and coils of a line."""
-    found = np.empty((1 + basis.shape[1], len(lines), *data.shape[1:]), np.complex64)
+def fit(basis: Array, data: Array, lines: Sequence[Line], priors: dict[int, Prior]) -> tuple[Array, Array]:
+    """The amplitudes `[1 + column, line, ...]`, with the constant first; and the residuals, shaped like `data`.
 
-    def fit(number: int) -> None:
+    Those are scaled up by the share of the noise that the fit took in, so that a true model leaves the noise's own
+    variance however few the passes. One factorisation serves all samples and coils of a line.
+    """
+    found = np.empty((1 + basis.shape[1], len(lines), *data.shape[1:]), np.complex64)
+    residuals = np.empty(data.shape, np.complex64)
+
+    def of_line(number: int) -> None:
         rows, prior = lines[number].rows, priors[lines[number].band]
         columns, values = np.column_stack([np.ones(len(rows)), basis[rows]]), _real(data[rows])
-        weights = np.linalg.solve(columns.T @ columns + np.pad(prior.damping, (1, 0)), columns.T) @ values
+        solver = np.linalg.solve(columns.T @ columns + np.pad(prior.damping, (1, 0)), columns.T)
+        weights = solver @ values
+        # trace((I − H)²) for H = columns @ solver, which is never formed: a line may have thousands of passes.
+        taken = solver @ columns
+        spare = len(rows) - 2 * np.trace(taken) + np.vdot(taken.T, taken)
+        left = (values - columns @ weights) * np.sqrt((len(rows) - 1) / max(spare, 1e-6))
         found[:, number] = weights.view(complex).reshape(len(weights), *data.shape[1:])
+        residuals[rows] = left.view(complex).reshape(len(rows), *data.shape[1:])
 
-    for_each(fit, range(len(lines)))
-    return found
-
-
-def unexplained(basis: Array, data: Array, lines: Sequence[Line], found: Array) -> float:
-    """The share of the central lines' variance that is neither fitted nor noise, which the outermost ones show."""
-    order, count = np.argsort([line.radius for line in lines]), max(min(len(lines) // 6, 16), 1)
-    sums = []
-    for number in [*order[:count], *order[-count:]]:
-        rows = lines[number].rows
-        misfit = data[rows] - found[0, number] - np.tensordot(basis[rows], found[1:, number], 1)
-        parts = (misfit, data[rows] - data[rows].mean(axis=0), data[rows])
-        sums.append([np.mean(np.abs(part) ** 2, axis=(0, 1)) for part in parts])
-    left, changing, whole = np.mean(sums[:count], axis=(0, 2))
-    noise = np.mean(sums[count:], axis=0)[0].min()
-    return float((left - 3 * noise) / (changing + 1e-3 * whole + 1e-30))
-
-
-def starting_variances(model: Model, seen: Array | None) -> Array:
-    """Navigators are blind to some motion, so no term starts far below what its order makes likely."""
-    likely = model.complexity**-3.0
-    return np.asarray(likely if seen is None or not seen.any() else seen / seen.sum() + 0.03 * likely)
+    for_each(of_line, range(len(lines)))
+    return found, residuals

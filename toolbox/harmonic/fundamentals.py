@@ -15,6 +15,10 @@ _LEAST_PROMINENCE = 25  # of a peak over the median of the spectrum; noise in on
 # A heart may be faint beside the breath, whereas a third cycle is rare and must be plain to see.
 _LEAST_SHARES = ((0, 0), (1e-4, 0), (1e-3, 0.15), (1e-3, 0.15))
 _KNOTS_PER_TURN = 6  # enough for systole to keep its length while diastole varies
+_SAME_CYCLE = 1.5  # Steady rates within this ratio that fit poorly are one uneven cycle, found twice.
+# Free phases always fit a little better, so they must remove this share of the misfit beyond the noise, and this share
+# of all the variance.
+_LEAST_WARP_GAIN, _LEAST_WORTH_WARPING = 0.25, 2e-3
 
 
 def _next_fundamental_hz(fit: SignalFit, first: SignalFit) -> float | None:
@@ -80,3 +84,12 @@ def find_families(
                 fit = fit.refined()
             cycles = list(fit.model.cycles)
     return fit.refined() if warp and len(fit.model.cycles) == 1 else fit
+
+
+def is_uneven(steady: SignalFit, warped: SignalFit) -> bool:
+    """Whether cycles with free phases describe the motion clearly better than steady ones."""
+    rates_hz = np.sort([cycle.frequency_hz for cycle in steady.model.cycles])
+    if np.any(rates_hz[1:] < _SAME_CYCLE * rates_hz[:-1]):
+        return True
+    gain = steady.left - warped.left
+    return gain > max(_LEAST_WARP_GAIN * (steady.left - steady.noise), _LEAST_WORTH_WARPING * steady.total)

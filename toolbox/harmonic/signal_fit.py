@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.harmonic.model import Cycle, Model
-from mrdnode.toolbox.harmonic.signals import MotionSignal
+from mrdnode.toolbox.harmonic.signals import MotionSignal, noise_variances
 
 # The usual second difference of a cycle's lead, from knot to knot: a rate that changes by 3% in a sixth of a turn.
 _USUAL_BEND_TURNS = 0.005
@@ -20,7 +20,7 @@ class SignalFit:
     """A model's least-squares fit to motion signals (claim 9 of US 6,088,611).
 
     Minimises ‖values − basis(t) a − drift(t) b − nuisance c‖² over a, b and c, where the drift is quadratic in time.
-    `left` is that sum of squares, and `unexplained` its share of the signals' variance.
+    `left` is that sum of squares, and `unexplained` its share of the signals' `total`.
     """
 
     def __init__(self, model: Model, signals: Sequence[MotionSignal]) -> None:
@@ -36,9 +36,26 @@ class SignalFit:
             self.residuals.append(MotionSignal(times_s, values - columns @ weights))
             self._parts.append((columns, factor, weights))
         self.left = float(sum(np.sum(signal.values**2) for signal in self.residuals))
-        self.unexplained = self.left / (
-            sum(np.var(values, axis=0).sum() * len(values) for _, values, _ in signals) or 1
-        )
+        self.total = float(sum(np.var(values, axis=0).sum() * len(values) for _, values, _ in signals))
+        self.unexplained = self.left / (self.total or 1)
+
+    @property
+    def noise(self) -> float:
+        """The part of `left` that is white noise."""
+        return float(sum(noise_variances(values).sum() * len(values) for _, values, _ in self.residuals))
+
+    @property
+    def repeating(self) -> list[Array]:
+        """`[time, channel]` for each signal: the part that the cycles explain."""
+        return self._fitted(slice(2 * len(self.model)))
+
+    @property
+    def drifts(self) -> list[Array]:
+        """Likewise the linear and the quadratic trend."""
+        return self._fitted(slice(2 * len(self.model) + 1, 2 * len(self.model) + 3))
+
+    def _fitted(self, some: slice) -> list[Array]:
+        return [columns[:, some] @ weights[some] for columns, _, weights in self._parts]
 
     def slopes(self, signal: int) -> Array:
         """`[cycle, time, channel]`: how the fitted signals change with a turn of each cycle."""

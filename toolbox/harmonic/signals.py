@@ -9,6 +9,7 @@ import scipy.fft
 from mrdnode.toolbox.arrays import Array
 
 _COMPONENTS = 8  # Breath and heart take two or three each; at a usual SNR the rest are noise.
+_MEDIAN_OF_SQUARED_NORMAL = 0.455
 
 
 class MotionSignal(NamedTuple):
@@ -43,3 +44,9 @@ def spectrum(signals: Sequence[MotionSignal]) -> tuple[Array, Array]:
     size, window = scipy.fft.next_fast_len(8 * len(times_s)), np.hanning(len(times_s))
     powers = np.sum(np.abs(scipy.fft.rfft(channels * window, size)) ** 2, axis=0) * 2 * len(window) / window.sum() ** 2
     return scipy.fft.rfftfreq(size, times_s[1] - times_s[0]), powers
+
+
+def noise_variances(values: Array) -> Array:
+    """`[channel]` of `values[time, channel]`, from the upper half of its spectrum, where motion has little power."""
+    fast = scipy.fft.dct(values, axis=0, norm="ortho")[len(values) // 2 :]
+    return np.asarray(np.median(fast**2, axis=0) / _MEDIAN_OF_SQUARED_NORMAL)
