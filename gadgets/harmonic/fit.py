@@ -32,9 +32,9 @@ _FEWEST_PASSES = 3  # A constant and one frequency are three unknowns.
 _LEAST_SHARE = 1e-4  # of a line's variance, for a term to be kept: 1% in amplitude
 _MOST_TERMS_BY_ITERATION = 20  # Each costs two images in every iteration.
 _HARMONICS_MAPPED = 3  # get an amplitude map even if aperiodic terms took their place in the fit
-# Of the variance in time. Missing so much, a sixth of the motion in amplitude, visibly blurs moving edges.
-_MOST_UNEXPLAINED = 0.03
-_LEAST_HEARTBEAT = 0.002  # likewise; a heart is small beside a breathing chest, yet it is what the scan is for
+# Of a strip's variance in time. Missing so much, a quarter of its motion in amplitude, visibly blurs moving edges.
+_MOST_UNEXPLAINED = 0.07
+_LEAST_HEARTBEAT = 0.002  # A heart is small beside a breathing chest, yet it is what the scan is for
 
 
 class _Fitted(NamedTuple):
@@ -132,7 +132,8 @@ class HarmonicFit(Gadget):
         for strip, start in zip(strips, _starts(frame, basis, strips, scan), strict=True):
             priors = amplitudes.learn(columns, data[..., strip], lines, start)
             found[..., strip], residuals[..., strip] = amplitudes.fit(columns, data[..., strip], lines, priors)
-        misfit = Misfit.of(data, data, residuals, frame.times_s, lines)
+        profiles, residuals = (each if local else to_image(each, [2]) for each in (data, residuals))
+        misfit = Misfit.of(profiles, residuals, _power(data), frame.times_s, lines)
         residual = Residual(_power(residuals), misfit.noise_variance, _power(data))
         once = Frame.join([frame])[np.array([line.rows[0] for line in lines])]
         if frame.trajectory is not None:
@@ -158,8 +159,9 @@ class HarmonicFit(Gadget):
             Gridder(trajectory, recon.shape), frame.data, basis(frame.times_s), start[kept], frame.maps
         )
         # What neighbours have in common is no motion, but an error of the coil maps or of the trajectory.
+        changes, residuals = (to_image(each, [2]) for each in (fit.changes, fit.residuals))
         misfit = Misfit.of(
-            frame.data, fit.changes, fit.residuals, frame.times_s, neighbouring_spokes(trajectory, passes)
+            changes, residuals, _power(frame.data), frame.times_s, neighbouring_spokes(trajectory, passes)
         )
         residual = Residual(_power(fit.residuals), misfit.noise_variance, _power(frame.data))
         return _Fitted(basis, fit.images[:, None], residual, misfit)

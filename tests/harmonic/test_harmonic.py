@@ -125,9 +125,9 @@ def test_the_other_ways_to_the_same_snapshots(usual, settings, bound):
 
 
 def test_a_patients_uneven_motion_stays_sharp_and_periodic_terms_alone_are_warned_of():
-    passes = Passes(patient(0), (20, 24), 50, tr_ticks=12, noise=0.01)
+    passes = Passes(patient(0), (20, 24), 50, tr_ticks=12, noise=0.01, coils=4)
     result = passes.scan.reconstruct("harmonic", snapshots__interval_ms=705)  # most lie between two navigators
-    assert passes.error(result) < 0.02
+    assert passes.error(result) < 0.035
     assert not result.warnings
     assert float(result.series()[0].meta["ResidualOverNoise"]) == pytest.approx(1, abs=0.15)
     assert fundamentals(result) == pytest.approx([0.25, HEART_HZ], abs=0.03)
@@ -137,13 +137,13 @@ def test_a_patients_uneven_motion_stays_sharp_and_periodic_terms_alone_are_warne
     assert breath[:, 12:].max() > breath[:, :12].max()
 
     published = passes.scan.reconstruct("harmonic", snapshots__interval_ms=705, motion_model__method="prediction")
-    assert passes.error(published) > 2 * passes.error(result)
+    assert passes.error(published) > 4 * passes.error(result)
     assert "blurred or ghosted" in published.warnings[0]
-    assert float(published.series()[0].meta["ResidualOverNoise"]) > 2
+    assert float(published.series()[0].meta["ResidualOverNoise"]) > 1.4
 
 
 def test_a_heartbeat_that_the_navigators_miss_is_named_and_the_advice_helps():
-    passes = Passes(shape=(16, 20), passes=40, tr_ticks=12, noise=0.01, navigated=without_heart)
+    passes = Passes(shape=(16, 20), passes=40, tr_ticks=12, noise=0.01, coils=4, navigated=without_heart)
     (warning,) = passes.scan.reconstruct("harmonic", snapshots__interval_ms=700).warnings
     assert "no heartbeat was found" in warning
     given_hz = json.loads(warning.rpartition("=")[2])
@@ -217,7 +217,8 @@ def test_spokes_are_their_own_navigators(step):
     assert passes.error(result, round_kspace=True) < 0.04
     assert not result.warnings
     breath_alone = scan.reconstruct("harmonic", snapshots__interval_ms=9000, motion_model__frequencies_hz=[BREATH_HZ])
-    assert "the lines beat at 1.2" in breath_alone.warnings[0]
+    # In a fixed order the lines cannot tell a heart from a breath.
+    assert ("does not show in the motion signal" if step < 1 else "the lines beat at 1.2") in breath_alone.warnings[0]
 
 
 @pytest.mark.slow

@@ -99,8 +99,8 @@ def worth_keeping(priors: Sequence[Prior], most: int, least_share: float) -> Arr
 def fit(basis: Array, data: Array, lines: Sequence[Line], priors: dict[int, Prior]) -> tuple[Array, Array]:
     """The amplitudes `[1 + column, line, ...]`, with the constant first; and the residuals, shaped like `data`.
 
-    Those are scaled up by the share of the noise that the fit took in, so that a true model leaves the noise's own
-    variance however few the passes. One factorisation serves all samples and coils of a line.
+    Each residual is against a fit without its own pass. A model with as many terms as passes fits any data, but this
+    shows how wrong it is between them. One factorisation serves all samples and coils of a line.
     """
     found = np.empty((1 + basis.shape[1], len(lines), *data.shape[1:]), np.complex64)
     residuals = np.empty(data.shape, np.complex64)
@@ -110,10 +110,8 @@ def fit(basis: Array, data: Array, lines: Sequence[Line], priors: dict[int, Prio
         columns, values = np.column_stack([np.ones(len(rows)), basis[rows]]), _real(data[rows])
         solver = np.linalg.solve(columns.T @ columns + np.pad(prior.damping, (1, 0)), columns.T)
         weights = solver @ values
-        # trace((I − H)²) for H = columns @ solver, which is never formed: a line may have thousands of passes.
-        taken = solver @ columns
-        spare = len(rows) - 2 * np.trace(taken) + np.vdot(taken.T, taken)
-        left = (values - columns @ weights) * np.sqrt((len(rows) - 1) / max(spare, 1e-6))
+        leverages = np.einsum("pc,cp->p", columns, solver)
+        left = (values - columns @ weights) / np.maximum(1 - leverages, 1e-9)[:, None]
         found[:, number] = weights.view(complex).reshape(len(weights), *data.shape[1:])
         residuals[rows] = left.view(complex).reshape(len(rows), *data.shape[1:])
 

@@ -23,6 +23,7 @@ _BINS_AVERAGED = 41  # gives a power spectrum to a fifth
 _OVERSUBTRACTION = 1.5  # so that 49 in 50 bins of plain noise are removed whole
 # Less is not worth modelling: 3% of the motion in amplitude, or what filtered noise can reach by chance.
 _LEAST_SHARE, _LEAST_OVER_NOISE = 1e-3, 0.05
+_FAINT_CHANNEL = 1e-3  # of the variance; fainter channels are mostly noise, and are raised no further
 _LANDMARKS = 320  # instants that stand for all in the kernel (Nyström's method); ten for each component
 _MOST_TERMS = 16  # The fit drops the weak ones, and seldom keeps ten.
 _LEAST_EIGENVALUE = 1e-7  # of the largest; smaller ones are rounding
@@ -49,7 +50,10 @@ class Aperiodic:
                 for left, repeating, drift in zip(fit.residuals, fit.repeating, fit.drifts, strict=True)
             ]
         )
-        states = channels.T / (np.sqrt(channels.var(axis=1).sum()) or 1)
+        # Halfway to whitening, so that a breath that is faint beside the heart still counts, but noise does not.
+        variances = channels.var(axis=1)
+        states = channels.T / (variances + (_FAINT_CHANNEL * variances.sum() or 1)) ** 0.25
+        states /= np.sqrt(states.var(axis=0).sum()) or 1
         # At random, since a stride could keep in step with the heart.
         landmarks = np.random.default_rng(0).permutation(len(states))[:_LANDMARKS]
         kernel = np.exp(-0.5 * scipy.spatial.distance.cdist(states, states[landmarks], "sqeuclidean"))

@@ -10,38 +10,46 @@ from mrdnode.toolbox.harmonic.amplitudes import Line
 from mrdnode.toolbox.harmonic.model import BREATH_BELOW_HZ
 
 _MOST_LINES = 16  # at the centre, where motion stands highest above the noise; and as many at the edge
-_NOISE_MARGIN = 1.2  # The noise is known to a few per cent, and damping leaves a little signal on purpose.
-_LEAST_CHANGE = 1e-3  # of the lines' power; a change under 3% in amplitude is small whatever share of it is missed
+_NOISE_MARGIN = 1.5  # A right model fitted to noisy passes is that far off in a pass that it has not seen.
+_STRIPS = 8  # about an organ each, so that a bright heart does not hide a blurred diaphragm
+# A strip that hardly moves is judged against these shares of the mean strip's motion, and of the lines' power.
+_LEAST_OF_MEAN, _LEAST_CHANGE = 0.25, 1e-3
 _RHYTHMS_HZ = (0.1, 3.5)  # from a slow breath to a heart at 210 a minute
 _LEAST_PROMINENCE = 2.5  # of a peak over the mean of the periodogram; motion without a rhythm reaches about 1.7
 
 
 class Misfit(NamedTuple):
     noise_variance: float  # of a complex sample
-    share: float  # of the variance in time of the central lines: what is neither fitted nor noise
+    share: float  # of the variance in time, in the worst strip across the readout: what is neither fitted nor noise
     heart_hz: float | None  # a rhythm in the residual that is too fast for a breath
-    heart_share: float  # like `share`, of that rhythm alone
+    heart_share: float  # that rhythm's share of the central lines' variance
 
     @classmethod
-    def of(cls, data: Array, changes: Array, residuals: Array, times_s: Array, lines: Sequence[Line]) -> Self:
-        """The arrays are `[readout, coil, sample]`. `changes` is the data less anything that is constant in time."""
+    def of(cls, changes: Array, residuals: Array, power: float, times_s: Array, lines: Sequence[Line]) -> Self:
+        """From profiles `[readout, coil, x]`, and the data's mean `power`. `changes` may keep what is constant."""
         by_radius = sorted((line for line in lines if len(line.rows) > 1), key=lambda line: line.radius)
         if not by_radius:
             return cls(0.0, 0.0, None, 0.0)
         count = int(np.clip(len(by_radius) // 6, 1, _MOST_LINES))
         central, outer = by_radius[:count], by_radius[-count:]
         # Moving edges are in few places along a readout, so the median does not see them.
-        noise = float(np.median(_variances(residuals, outer)))
-        left, changing = (float(_variances(each, central).mean()) for each in (residuals, changes))
-        power = np.mean([np.mean(np.abs(data[line.rows]) ** 2) for line in central])
-        motion = max(changing - noise, 0) + _LEAST_CHANGE * float(power) or 1
+        noise = float(np.median(_variances(residuals, outer).mean(axis=0)))
+        left, changing = (_variances(each, by_radius) for each in (residuals, changes))
+        excess, motion = _in_strips(left) - _NOISE_MARGIN * noise, np.maximum(_in_strips(changing) - noise, 0)
+        least = _LEAST_OF_MEAN * motion.mean() + _LEAST_CHANGE * power or 1
         heart_hz, of_left = _heartbeat(residuals, times_s, central)
-        return cls(noise, max(left - _NOISE_MARGIN * noise, 0) / motion, heart_hz, of_left * left / motion)
+        heart_share = of_left * left[:count].mean() / (changing[:count].mean() or 1)
+        return cls(noise, float(np.max(excess / (motion + least), initial=0)), heart_hz, float(heart_share))
+
+
+def _in_strips(variances: Array) -> Array:
+    profile = variances.mean(axis=0, dtype=float)
+    return np.array([strip.mean() for strip in np.array_split(profile, min(_STRIPS, len(profile)))])
 
 
 def _variances(values: Array, lines: Sequence[Line]) -> Array:
-    """`[sample]`: over the passes, as a mean of lines and coils."""
-    return np.asarray(np.mean([np.var(values[line.rows], axis=0, ddof=1) for line in lines], axis=(0, 1)))
+    """`[line, x]`: over the passes, as a mean of the coils."""
+    return np.array([np.var(values[line.rows], axis=0, ddof=1).mean(axis=0) for line in lines])
 
 
 def _heartbeat(residuals: Array, times_s: Array, lines: Sequence[Line]) -> tuple[float | None, float]:
