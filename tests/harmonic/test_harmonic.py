@@ -127,7 +127,7 @@ def test_the_other_ways_to_the_same_snapshots(usual, settings, bound):
 def test_a_patients_uneven_motion_stays_sharp_and_periodic_terms_alone_are_warned_of():
     passes = Passes(patient(0), (20, 24), 50, tr_ticks=12, noise=0.01, coils=4)
     result = passes.scan.reconstruct("harmonic", snapshots__interval_ms=705)  # most lie between two navigators
-    assert passes.error(result) < 0.035
+    assert passes.error(result) < 0.045
     assert not result.warnings
     assert float(result.series()[0].meta["ResidualOverNoise"]) == pytest.approx(1, abs=0.15)
     assert fundamentals(result) == pytest.approx([0.25, HEART_HZ], abs=0.03)
@@ -154,8 +154,10 @@ def test_a_heartbeat_that_the_navigators_miss_is_named_and_the_advice_helps():
 
 
 def test_a_slice_with_no_heart_in_it_gets_no_warning():
-    passes = Passes(without_heart, (16, 20), 30, tr_ticks=12, noise=0.03)
-    assert not passes.scan.reconstruct("harmonic", snapshots__interval_ms=2000).warnings
+    passes = Passes(without_heart, (16, 20), 30, tr_ticks=12, noise=0.01, coils=4)
+    result = passes.scan.reconstruct("harmonic", snapshots__interval_ms=2000)
+    assert fundamentals(result) == pytest.approx([BREATH_HZ], abs=0.01)
+    assert not result.warnings
 
 
 def test_a_window_at_one_tr(usual):

@@ -37,7 +37,7 @@ class Misfit(NamedTuple):
         left, changing = (_variances(each, by_radius) for each in (residuals, changes))
         excess, motion = _in_strips(left) - _NOISE_MARGIN * noise, np.maximum(_in_strips(changing) - noise, 0)
         least = _LEAST_OF_MEAN * motion.mean() + _LEAST_CHANGE * power or 1
-        heart_hz, of_left = _heartbeat(residuals, times_s, central)
+        heart_hz, of_left = _heartbeat(changes, residuals, times_s, central)
         heart_share = of_left * left[:count].mean() / (changing[:count].mean() or 1)
         return cls(noise, float(np.max(excess / (motion + least), initial=0)), heart_hz, float(heart_share))
 
@@ -52,18 +52,27 @@ def _variances(values: Array, lines: Sequence[Line]) -> Array:
     return np.array([np.var(values[line.rows], axis=0, ddof=1).mean(axis=0) for line in lines])
 
 
-def _heartbeat(residuals: Array, times_s: Array, lines: Sequence[Line]) -> tuple[float | None, float]:
-    """The peak of the lines' summed periodogram Σ |Σₚ r(tₚ) exp(−2πi f tₚ)|², and its share of their variance."""
-    hz = np.arange(*_RHYTHMS_HZ, 0.25 / max(float(np.ptp(times_s)), 1))
+def _heartbeat(changes: Array, residuals: Array, times_s: Array, lines: Sequence[Line]) -> tuple[float | None, float]:
+    """The rate of a fast rhythm in the residuals, if there is one, and its share of their variance."""
+    bin_hz = 1 / max(float(np.ptp(times_s)), 1)
+    hz = np.arange(*_RHYTHMS_HZ, bin_hz / 4)
+    powers = _periodogram(residuals, times_s, lines, hz)
+    # A fixed order of lines repeats each peak at the rate of the passes, and then a breath looks like a heart.
+    if powers.max() <= max(_LEAST_PROMINENCE, 1.5 * powers[hz < BREATH_BELOW_HZ].max()):
+        return None, 0.0
+    # A harmonic of the breath nearby takes up one flank of the peak, so the rate is read from the data themselves.
+    near_hz = hz[powers.argmax()] + bin_hz * np.linspace(-1, 1, 65)
+    heart_hz = near_hz[_periodogram(changes, times_s, lines, near_hz).argmax()]
+    return float(heart_hz), float(2 * (powers.max() - 1) / np.mean([len(line.rows) for line in lines]))
+
+
+def _periodogram(profiles: Array, times_s: Array, lines: Sequence[Line], hz: Array) -> Array:
+    """Σ |Σₚ y(tₚ) exp(−2πi f tₚ)|² over lines, coils and places, for passes p. Noise gives 1."""
     powers, flat = np.zeros(len(hz)), 0.0
     for line in lines:
-        values = residuals[line.rows].reshape(len(line.rows), -1).astype(complex)
+        values = profiles[line.rows].reshape(len(line.rows), -1).astype(complex)
         values -= values.mean(axis=0)
         gram, waves = (values @ values.conj().T).real, np.exp(2j * np.pi * np.outer(hz, times_s[line.rows]))
         powers += np.sum(waves @ gram * waves.conj(), axis=1).real
         flat += np.trace(gram)
-    best, slow = powers.argmax(), powers[hz < BREATH_BELOW_HZ].max()
-    # A fixed order of lines repeats each peak at the rate of the passes, and then a breath looks like a heart.
-    if powers[best] <= max(_LEAST_PROMINENCE * flat, 1.5 * slow):
-        return None, 0.0
-    return float(hz[best]), float(2 * (powers[best] / flat - 1) / np.mean([len(line.rows) for line in lines]))
+    return powers / (flat or 1)
