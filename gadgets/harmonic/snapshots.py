@@ -46,10 +46,11 @@ class Snapshots(Gadget):
                         found.headers[row : row + 1],
                         found.space,
                         Snapshot_ms=tick * found.tick_ms,
-                        **found.residual.meta,
                     )
                     stamp = later_stamp(found.headers["acquisition_time_stamp"][0], tick, found.tick_ms)
-                    yield image.edited(repetition=number, phase=0, average=0, acquisition_time_stamp=stamp)
+                    yield image.edited(
+                        meta=found.residual.meta, repetition=number, phase=0, average=0, acquisition_time_stamp=stamp
+                    )
 
     def _ticks(self, found: Harmonics, scan: Scan) -> range:
         tick_s, scan_s = found.tick_ms / 1e3, float(np.ptp(found.times_s))
