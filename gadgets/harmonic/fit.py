@@ -14,7 +14,6 @@ from mrdnode.gadgets.common.placement import kspace_of
 from mrdnode.gadgets.common.self_check import Residual
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import trajectory_of
-from mrdnode.gadgets.harmonic.lines import neighbouring_spokes, repeated_lines
 from mrdnode.gadgets.harmonic.messages import Harmonics, MovingFrame
 from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.coils.channels import root_sum_of_squares
@@ -22,6 +21,7 @@ from mrdnode.toolbox.fourier import to_image, to_kspace
 from mrdnode.toolbox.harmonic import amplitudes
 from mrdnode.toolbox.harmonic.amplitudes import Line
 from mrdnode.toolbox.harmonic.basis import TemporalBasis
+from mrdnode.toolbox.harmonic.lines import neighbouring_spokes, rows_by_label
 from mrdnode.toolbox.harmonic.misfit import Misfit
 from mrdnode.toolbox.harmonic.model import BREATH_BELOW_HZ
 from mrdnode.toolbox.harmonic.subspace_fit import harmonic_images
@@ -73,7 +73,7 @@ class HarmonicFit(Gadget):
     def process(self, frames: Iterator[MovingFrame], scan: Scan) -> Iterator[Harmonics | Image]:
         for frame in frames:
             recon = scan.encoding(frame.encoding_number).recon
-            lines = repeated_lines(frame, scan)
+            lines = _repeated_lines(frame, scan)
             passes = int(np.median([len(line.rows) for line in lines]))
             if frame.trajectory is not None and passes < _FEWEST_PASSES and len(frame.temporal_basis):
                 fitted = self._by_iteration(frame, recon, scan)
@@ -165,6 +165,23 @@ class HarmonicFit(Gadget):
         )
         residual = Residual(_power(fit.residuals), misfit.noise_variance, _power(frame.data))
         return _Fitted(basis, fit.images[:, None], residual, misfit)
+
+
+def _repeated_lines(frame: Frame, scan: Scan) -> list[Line]:
+    if frame.trajectory is None:
+        encoding = scan.encoding(frame.encoding_number)
+        steps, sizes = ("kspace_encode_step_2", "kspace_encode_step_1"), encoding.encoded.shape[:2]
+        keys = np.column_stack(
+            [
+                (frame.idx[step].astype(int) - encoding.limits[step].centre_or(size // 2)) / size * (size > 1)
+                for step, size in zip(steps, sizes, strict=True)
+            ]
+        )
+    else:
+        keys = np.round(frame.trajectory[:, [0, -1]].reshape(len(frame), -1), 4) + 0.0
+    places, labels = np.unique(keys, axis=0, return_inverse=True)
+    radii = np.linalg.norm(places, axis=1) * (frame.trajectory is None)
+    return list(map(Line, rows_by_label(labels.ravel()), radii))
 
 
 def _power(samples: Array) -> float:
