@@ -30,6 +30,7 @@ MODULES = {
     "composite": "hypr.composite",
     "hypr": "hypr.weighting",
     "stepped_series": "mapping.stepped",
+    "recovery_subspace": "mapping.recovery",
     "parameter_maps": "mapping.parameters",
     "segment": "mapping.segment",
     "spectral_hypr": "spectroscopy.echoes",

@@ -33,18 +33,20 @@ _DEEPEST_INVERSION = 2.1  # B / A cannot pass 2 in a free recovery; the rest all
 class _Steps:
     signals: Array  # [step, z, y, x]
     counters: dict[str, Array]  # `set` and `contrast` of each step
+    first_image: Image
 
     @classmethod
     def of(cls, series: list[Image]) -> Self:
         counters = {name: np.array([counter(image, name) for image in series]) for name in ("set", "contrast")}
-        return cls(np.stack([image.data[0] for image in series]), counters)
+        return cls(np.stack([image.data[0] for image in series]), counters, series[0])
 
     def first(self, name: str, parameter: Parameter, scan: Scan) -> Self:
         """Those at the lowest value of a counter, whose other values may mean anything."""
         used = self.counters[name] == self.counters[name].min()
         if not used.all():
             scan.warn(f"only the first {name} is fitted for {parameter}")
-        return type(self)(self.signals[used], {key: values[used] for key, values in self.counters.items()})
+        counters = {key: values[used] for key, values in self.counters.items()}
+        return replace(self, signals=self.signals[used], counters=counters)
 
     def above(self, fraction: float) -> Array:
         """`[z, y, x]`: where some step passes this fraction of the peak signal."""
@@ -167,6 +169,12 @@ class ParameterMaps(Gadget):
             inverted = recovery.is_inverted(magnitudes[:, bright], times_ms)
             kind = "an inversion" if inverted else "a saturation"
             scan.note(f"T1 is fitted to {kind} recovery, as the data show (parameter_maps.preparation)")
+        image = steps.first_image
+        if not scan.sampling(image.series).cartesian and "InversionTime" not in image.meta:
+            scan.warn(
+                "the frames did not come from recovery_subspace, which needs their times (recovery_subspace.ti_ms); "
+                "if HYPR made them, T1 is wrong after an inversion"
+            )
         if count < recovery.FEWEST_TIMES_FOR_DEPTH:
             scan.warn(f"with {count} recovery times the pulse is taken to be perfect, and TR to be long; T1 may be off")
         fit = recovery.fit_recovery(magnitudes, times_ms, inverted)

@@ -98,3 +98,34 @@ def test_a_scan_that_does_not_step_the_parameter_is_refused(chain, problem):
             scan.add(values, step_1=line, contrast=contrast)
     with pytest.raises(DataError, match=problem):
         scan.reconstruct(chain)
+
+
+def radial_recovery(depth, times_ms, listed_ms):
+    rng, scan = np.random.default_rng(0), RawScan(SHAPE, "radial")
+    scan.header.sequenceParameters = xsd.sequenceParametersType(TI=listed_ms)
+    for line, step in np.ndindex(16, 6):
+        k = phantoms.spokes(np.pi * (line + step * 5 % 6 / 6) / 16, 128)
+        body, *inner = (1 - depth * np.exp(-times_ms[step] / t1) for t1 in (900, 1500, 400))
+        parts = [(*shape, level) for (shape, _), level in zip(REGIONS, [body, *(inner - body)], strict=True)]
+        data = phantoms.coil_kspace(k, SHAPE, 2, parts)
+        scan.add(data + 0.005 * phantoms.complex_noise(rng, *data.shape), k, step_1=line, set=step)
+    return scan
+
+
+TI_MS = [100.0, 250, 500, 900, 1500, 3000]
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+def test_t1_by_recovery_from_16_spokes_a_time(depth):
+    result = radial_recovery(depth, TI_MS, TI_MS).reconstruct("t1")
+    (t1,) = pixels(result)
+    assert [t1[40:46, 30:40].mean(), t1[31:37, 20:26].mean(), t1[20:25, 41:46].mean()] == pytest.approx(
+        [900, 1500, 400], rel=0.04
+    )
+    assert not result.warnings
+
+
+@pytest.mark.slow
+def test_a_recovery_that_went_through_hypr_is_warned_of():
+    result = radial_recovery(2, TI_MS, []).reconstruct("t1", parameter_maps__ti_ms=TI_MS)
+    assert any("recovery_subspace.ti_ms" in warning for warning in result.warnings)
