@@ -69,6 +69,7 @@ class Chain:
     name: str
     description: str
     nodes: Sequence[Node]
+    warnings: Sequence[str] = ()  # for the user of each run
 
     @property
     def open_ended(self) -> bool:
@@ -82,7 +83,8 @@ class Chain:
 
     def as_yaml(self) -> str:
         """With its includes and defaults written out."""
-        return as_yaml({"description": self.description, "steps": _entries(self.nodes)})
+        warnings = {"warnings": list(self.warnings)} if self.warnings else {}
+        return as_yaml({"description": self.description, **warnings, "steps": _entries(self.nodes)})
 
 
 def steps_of(nodes: Sequence[Node]) -> Iterator[Step]:

@@ -25,6 +25,7 @@ class ChainFile(Settings):
     description: str = ""
     steps: list[Any] = Field(min_length=1, max_length=_MOST_STEPS)
     set: dict[str, Any] = Field(default_factory=dict)
+    warnings: list[str] = Field(default_factory=list)
 
 
 @dataclass
@@ -89,7 +90,12 @@ def load_chain(
         _override(drafts, key, value, f"--set {key}", Path() if trusted else None)
     nodes: list[Node] = [draft.build() for draft in drafts]
     nodes = checked(up_to(nodes, until) if until else nodes, catalogue)
-    return Chain(Path(document.name).stem, document.value.get("description", ""), nodes)
+    return Chain(
+        Path(document.name).stem,
+        document.value.get("description", ""),
+        nodes,
+        warnings=document.value.get("warnings", []),
+    )
 
 
 def step_names(document: Document, catalogue: Catalogue, folder: Path | None, scan_kind: str) -> list[str]:

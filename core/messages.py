@@ -29,7 +29,9 @@ class Message:
 
     @property
     def nbytes(self) -> int:
-        return sum(_size(getattr(self, part.name)) for part in fields(self))
+        return sum(
+            _size(getattr(self, part.name)) for part in fields(self) if part.name != "reference"
+        )  # It is shared.
 
     @property
     def place(self) -> str:
@@ -48,9 +50,10 @@ class CoilData(Message):
     maps: Array | None = None  # [coil, z, y, x] sensitivities on the recon space, of length 1 (or 0) at each pixel
     basis: Array | None = None  # [coil, channel], how the receiver's channels were mixed; None if they were not
     noise_variance: float | None = None  # of a complex sample as acquired, in each coil; None if unknown
+    reference: "Acquisitions | None" = None  # the lines that calibrate it (ACS), once a step has chosen them
 
     def with_coils_of(self, other: "CoilData") -> Self:
-        return replace(self, maps=other.maps, basis=other.basis, noise_variance=other.noise_variance)
+        return replace(self, **{part.name: getattr(other, part.name) for part in fields(CoilData)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,6 +217,17 @@ class FrameSeries(Message):
         return f"the frames from {self.frames[0].place} on"
 
 
+class Role(NamedTuple):
+    """What an image is for, and the series that such images get. Each further encoding space or branch adds one."""
+
+    name: str
+    series: int
+
+
+MAIN = Role("main", 0)
+_MAIN_SERIES = range(100)
+
+
 class Average(NamedTuple):
     """Marks a k-space as one of several averages of an image, which `fft` joins."""
 
@@ -235,21 +249,12 @@ class KSpace(CoilData):
     numbers: Array  # their positions in the input
     centre: tuple[int, ...] | None = None  # the counters of the partition and the line at k = 0
     average: Average | None = None
+    role: Role = MAIN  # of the image that it becomes
+    meta: Mapping[str, MetaValue] = field(default_factory=dict)  # for that image
 
     @property
     def encoding_number(self) -> int:
         return int(self.headers["encoding_space_ref"][0])
-
-
-class Role(NamedTuple):
-    """What an image is for, and the series that such images get. Each further encoding space or branch adds one."""
-
-    name: str
-    series: int
-
-
-MAIN = Role("main", 0)
-_MAIN_SERIES = range(100)
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,10 +63,11 @@ class Outlet:
         }
         if "GADGETRON_DataRole" in image.meta:
             defaults |= {f"GADGETRON_{name}": defaults[name] for name in ("WindowCenter", "WindowWidth")}
-            defaults["GADGETRON_ImageNumber"] = self.images[image.series]
         if self._echo_times_ms and image.header["contrast"] < len(self._echo_times_ms) and not _MAPS & set(image.meta):
             defaults["EchoTime"] = self._echo_times_ms[image.header["contrast"]]
-        return image.edited(meta={**defaults, **image.meta}, image_index=self.images[image.series] % 2**16)
+        numbered = "GADGETRON_ImageNumber" in image.meta
+        index = int(image.header["image_index"]) if numbered else self.images[image.series]
+        return image.edited(meta={**defaults, **image.meta}, image_index=index % 2**16)
 
 
 def _window(image: Image) -> dict[str, MetaValue]:

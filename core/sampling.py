@@ -38,6 +38,7 @@ class Sampling:
     triggered: bool  # `physiology_time_stamp` counts from a recent heartbeat.
     retro_phases: int  # how many cardiac phases a retrospectively gated cine asks for; else 0
     separate_reference: bool = False  # The reference lines (ACS) are a scan of their own, and no part of an image.
+    interleaved_reference: bool = False  # Frames take turns at the lines, and together are their own reference.
     both_ways: bool = False  # Lines of one image are read in opposite directions.
     unit_stated: bool = False  # The trajectory is known to be in cycles per recon pixel.
     corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
@@ -65,6 +66,7 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         kind = _cartesian_kind(encoding, description.identifier if description else "", sequence, first)
     encoding, corrections = _with_stated_centres(encoding, kind, vendor, first)
     stamps = [readout.headers["physiology_time_stamp"][0, 0] for readout in first]
+    mode = _calibration_mode(header.encoding[number].parallelImaging)
     sampling = Sampling(
         encoding,
         kind,
@@ -77,7 +79,8 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         acceleration_sign=_acceleration_sign(encoding, first),
         triggered=0 < max(stamps, default=0) < LONGEST_BEAT_TICKS,
         retro_phases=max(int(user_numbers(header.userParameters).get("RetroGatedImages", 0)), 0),
-        separate_reference=_has_separate_reference(header.encoding[number].parallelImaging),
+        separate_reference=mode in ("separate", "external"),
+        interleaved_reference=mode == "interleaved",
         both_ways=_reads_both_ways(first),
         unit_stated=bool(description and description.identifier == IN_CYCLES_PER_PIXEL),
         corrections=corrections,
@@ -130,8 +133,8 @@ def _cartesian_kind(encoding: Encoding, identifier: str, sequence: str, first: S
     return "cartesian"
 
 
-def _has_separate_reference(parallel: Any) -> bool:
-    return bool(parallel and parallel.calibrationMode and parallel.calibrationMode.value in ("separate", "external"))
+def _calibration_mode(parallel: Any) -> str:
+    return str(parallel.calibrationMode.value) if parallel and parallel.calibrationMode else ""
 
 
 def _reads_both_ways(first: Sequence[Acquisitions]) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from enum import IntEnum
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,8 @@ WAVEFORM_HEADER: np.dtype[np.void] = ismrmrd.hdf5.waveform_header_dtype
 PIXEL_TYPES: dict[int, np.dtype[Any]] = {
     code: np.dtype(name) for code, name in enumerate(["<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"], 1)
 }
-IMAGE_COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
+CounterName = Literal["average", "slice", "contrast", "phase", "repetition", "set"]
+IMAGE_COUNTERS: tuple[str, ...] = get_args(CounterName)
 DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 
 PROTON_HZ_PER_T = 42.577e6

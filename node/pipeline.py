@@ -166,6 +166,7 @@ class Pipeline:
         def results() -> Generator[Message, None, None]:
             yield from remarks
             if chain:
+                yield from (Text(text, "warning") for text in chain.warnings)
                 yield from run_chain(
                     chain, header, preview, live=source.live, xml=source.xml or b"", monitor=monitor, farm=farm
                 )

@@ -1,16 +1,17 @@
 """Centred Fourier transforms, and FFTW plans that are made once per thread."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pyfftw
 import scipy.fft
 
-from mrdnode.toolbox.arrays import Array
-from mrdnode.toolbox.threads import thread_count
+from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
+from mrdnode.toolbox.threads import for_each, thread_count
 
 _PLANS_PER_THREAD = 8
 _local = threading.local()
@@ -24,6 +25,52 @@ def to_image(kspace: Array, axes: Sequence[int]) -> Array:
 def to_kspace(image: Array, axes: Sequence[int]) -> Array:
     """The centred, unitary forward transform."""
     return _centred(scipy.fft.fftn, image, axes)
+
+
+def to_cropped_image(
+    kspace: Array, extent: Sequence[int], shape: Sequence[int], mirrored: bool = False, gain: float | None = None
+) -> Array:
+    """`to_image` of `kspace[coil, z, y, x]` once it is resized to `extent`, and then itself resized to `shape`.
+
+    `mirrored` takes the other sign in the exponent, which turns the image through its centre and keeps its phase. The
+    default `gain` keeps the level of the signal. Coil by coil, cropped after each axis, the work stays in the cache.
+    """
+    transform, sign = (scipy.fft.fft, 1) if mirrored else (scipy.fft.ifft, -1)
+    kept = [min(pair) for pair in zip(extent, shape, strict=True)]
+    # In place of the shifts: the centre of k-space is a phase, and the image's centre lies at both ends.
+    phases = [
+        np.exp(sign * 2j * np.pi * centred_range(n) * (size // 2) / size) for n, size in zip(kept, extent, strict=True)
+    ]
+    gain = math.sqrt(math.prod(extent) / kspace[0].size) if gain is None else gain
+    factors = (gain * reduce(np.multiply.outer, phases)).astype(kspace.dtype)
+    images = np.empty((len(kspace), *kept), kspace.dtype)
+
+    def of_coil(coil: int) -> None:
+        image = resize_centred(kspace[coil], extent)
+        for axis in (axis for axis in (2, 1, 0) if extent[axis] > 1):
+            ends = np.split(transform(image, axis=axis, norm="ortho"), _ends(kept[axis], extent[axis]), axis)
+            image = np.concatenate([ends[2], ends[0]], axis)
+        np.multiply(image, factors, out=images[coil])
+
+    for_each(of_coil, range(len(kspace)))
+    return resize_centred(images, shape)
+
+
+def _ends(kept: int, size: int) -> tuple[int, int]:
+    """Where the pixels from the centre on end, and where those before it begin."""
+    return kept - kept // 2, size - kept // 2
+
+
+def cropped_in_image(kspace: Array, kept: int) -> Array:
+    """`to_kspace` of the central `kept` pixels of `to_image`, along the last axis."""
+    samples = kspace.shape[-1]
+    # Without the shifts, the pixels to keep lie at both ends; for even sizes, the phases of the two shifts cancel.
+    image = scipy.fft.ifft(kspace, norm="ortho")
+    image = np.concatenate([image[..., : kept - kept // 2], image[..., samples - kept // 2 :]], axis=-1)
+    if kept % 2 or samples % 2:
+        turns = np.fft.ifftshift(centred_range(kept)) * ((kept // 2) / kept - (samples // 2) / samples)
+        image *= np.exp(2j * np.pi * turns).astype(np.complex64)
+    return np.asarray(scipy.fft.fft(image, norm="ortho", overwrite_x=True))
 
 
 def _centred(transform: Callable[..., Array], array: Array, axes: Sequence[int]) -> Array:

@@ -104,9 +104,9 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
     return [results[index] for index in range(len(items))]
 
 
-def shares(count: int) -> list[slice]:
-    """Split `range(count)` into one run per thread."""
-    step = max(1, -(-count // thread_count()))
+def shares(count: int, runs: int | None = None) -> list[slice]:
+    """Split `range(count)` into one run per thread. Give `runs` if their sum must be the same on any machine."""
+    step = max(1, -(-count // (runs or thread_count())))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 

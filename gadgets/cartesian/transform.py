@@ -1,17 +1,29 @@
 """Cartesian k-space, from readouts to coil images."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
-from mrdnode.core import Frame, Gadget, Image, KSpace, Scan
+from mrdnode.core import Frame, Gadget, Image, KSpace, Scan, Space
+from mrdnode.core.standard import Array
+from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.averages import by_average, with_averages_joined
-from mrdnode.gadgets.common.kspace import acceleration_of, coil_images_of, extent_of, samples_of, warn_of_gaps
+from mrdnode.gadgets.common.kspace import (
+    acceleration_of,
+    extent_of,
+    sampled_box,
+    samples_of,
+    warn_of_gaps,
+)
 from mrdnode.gadgets.common.placement import warn_of_low_gain, warn_of_shots, warn_of_spokes
 from mrdnode.gadgets.common.states import CENTRED
-from mrdnode.toolbox.cartesian.partial_fourier import is_partial, pocs
+from mrdnode.toolbox.cartesian import filters
+from mrdnode.toolbox.cartesian.partial_fourier import is_partial, magnitude_pocs, pocs
+from mrdnode.toolbox.fourier import to_cropped_image
 
 _LEAST_SPAN = 0.5  # of the widest frame's lines; partial Fourier keeps more
 
@@ -47,31 +59,80 @@ class FillKspace(Gadget):
 
 
 class PartialFourier(Gadget):
-    """Restore the missing side of partial Fourier and asymmetric echo scans, by POCS."""
+    """Deal with the missing side of partial Fourier and asymmetric echo scans."""
 
-    iterations: int = Field(6, ge=0, le=100, description="0 leaves the missing side filled with zeros.")
+    method: Literal["pocs", "magnitude-pocs", "taper"] = Field(
+        "pocs",
+        description="`pocs` restores it for each coil. `magnitude-pocs` is Gadgetron's form, which keeps more of a "
+        "rapid phase. `taper` restores nothing, and blurs in place of ringing.",
+    )
+    iterations: int = Field(6, ge=0, le=100, description="Of POCS. 0 leaves the missing side filled with zeros.")
+    tolerance: float = Field(0.01, ge=0, description="`magnitude-pocs` stops once the image changes by less.")
+    blend: tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt] = Field(
+        (24, 24, 16), description="It blends measured and estimated samples over so many, along x, y and z."
+    )
+    taper: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = Field(
+        (0.15, 0.15, 0.15), description="Of `taper`: the ramp's share of the axis, along x, y and z."
+    )
 
     def process(self, spaces: Iterator[KSpace], scan: Scan) -> Iterator[KSpace]:
         for kspace in spaces:
-            sampled = samples_of(kspace)
-            if self.iterations and sampled.any() and acceleration_of(kspace.lines) == 1 and is_partial(sampled):
-                kspace = replace(kspace, data=pocs(kspace.data, sampled, self.iterations))
+            if self.iterations and kspace.role != roles.G_FACTOR and acceleration_of(kspace.lines) == 1:
+                kspace = replace(kspace, data=self._mended(kspace, scan))
             yield kspace
+
+    def _mended(self, kspace: KSpace, scan: Scan) -> Array:
+        if self.method == "pocs":
+            sampled = samples_of(kspace)
+            return pocs(kspace.data, sampled, self.iterations) if sampled.any() and is_partial(sampled) else kspace.data
+        shape, box = kspace.data.shape[1:], sampled_box(kspace)
+        for axis, factor in enumerate(scan.encoding(kspace.encoding_number).acceleration):
+            # Sides that differ by no more than the step between lines are as even as they can be.
+            if abs(box[axis][0] + box[axis][-1] - 2 * (shape[axis] // 2)) <= factor:
+                box[axis] = range(shape[axis])
+        if tuple(map(len, box)) == shape:
+            return kspace.data
+        if self.method == "taper":
+            return np.asarray(kspace.data * filters.outer(list(map(filters.taper, shape, box, self.taper[::-1]))))
+        return magnitude_pocs(kspace.data, box, self.iterations, self.tolerance, self.blend[::-1])
 
 
 class Fft(Gadget):
     """Transform k-space to complex coil images on the recon space."""
 
+    resize: Literal["recon", "gadgetron", "none"] = Field(
+        "recon",
+        description="`recon` keeps the level of the signal. `gadgetron` has that program's scale, which rises where "
+        "k-space is cropped or a volume is padded. `none` keeps the encoded matrix, less the readout's oversampling.",
+    )
+
     def process(self, spaces: Iterator[KSpace], scan: Scan) -> Iterator[Image]:
         for kspace in with_averages_joined(spaces, scan):
             warn_of_gaps(kspace, scan)
-            recon = scan.encoding(kspace.encoding_number).recon
-            if any(
-                wanted < 0.75 * held
-                for wanted, held in zip(extent_of(kspace, recon), kspace.data.shape[1:], strict=True)
-            ):
+            sampling, held = scan.sampling(kspace.encoding_number), kspace.data.shape[1:]
+            space = recon = sampling.encoding.recon
+            extent, gain = extent_of(kspace, recon), None
+            if self.resize == "none":
+                columns = min(round(held[2] * recon.fov_mm[2] / kspace.fov_mm[2]), held[2])
+                extent, space = list(held), Space((*held[:2], columns), (*kspace.fov_mm[:2], recon.fov_mm[2]))
+            elif self.resize == "gadgetron":
+                extent, gain = _as_gadgetron_resizes(kspace, recon)
+            if any(wanted < 0.75 * size for wanted, size in zip(extent, held, strict=True)):
                 scan.warn(
                     "the recon space has much larger voxels than were encoded, so outer k-space is left out; "
                     "if the image is squashed, encodedSpace is oversampled in its matrix but not its field of view"
                 )
-            yield Image.from_readouts(coil_images_of(kspace, scan), kspace.headers, recon).with_maps(kspace.maps)
+            pixels = to_cropped_image(kspace.data, extent, space.shape, sampling.mirrored, gain)
+            image = Image.from_readouts(pixels, kspace.headers, space, kspace.role, **kspace.meta)
+            yield image.with_maps(kspace.maps if space == recon else None)
+
+
+def _as_gadgetron_resizes(kspace: KSpace, recon: Space) -> tuple[list[int], float]:
+    """The matrix to transform, and the gain over a unitary transform."""
+    shape, gain = list(kspace.data.shape[1:]), 1.0
+    for axis in (1, 0, 2):
+        wider = kspace.fov_mm[axis] > recon.fov_mm[axis] + 0.1 and shape[axis] > 1
+        size = 2 * round(kspace.fov_mm[axis] / (2 * recon.voxel_mm[axis])) if wider else extent_of(kspace, recon)[axis]
+        padded, plane, shape[axis] = size > shape[axis], shape[1] * shape[2], size
+        gain *= math.sqrt(math.prod(shape) / plane) if padded else 1
+    return shape, gain

@@ -10,8 +10,11 @@ from pydantic import Field, model_validator
 from mrdnode.core import Calibration, Frame, FrameSeries, Gadget, Image, KSpace, Scan
 from mrdnode.core.standard import Array, ImageType
 from mrdnode.gadgets.common.coil_basis import coils_of, first_of, mixed, slice_of
+from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.coils.channels import compression_matrix, root_sum_of_squares
 from mrdnode.toolbox.coils.sensitivities import combine, espirit, referenced, strongest_mode, walsh
+
+_FIRST_READOUTS, _CENTRAL_SAMPLES = 100, 16  # that Gadgetron's PCA looks at
 
 Data = Frame | FrameSeries | KSpace | Calibration
 
@@ -27,6 +30,11 @@ class CompressCoils(Gadget):
         ge=1,
         description="How many virtual coils to keep; by default all. Fewer are faster, and unfold less well.",
     )
+    method: Literal["pca", "pca-centre", "first"] = Field(
+        "pca",
+        description="`pca-centre` looks only at the echoes of the first readouts, as Gadgetron does. `first` keeps "
+        "the first channels, and loses the others' signal.",
+    )
 
     def process(self, messages: Iterator[Data], scan: Scan) -> Iterator[Data]:
         matrices: dict[tuple[int, ...], Array] = {}
@@ -40,14 +48,23 @@ class CompressCoils(Gadget):
                 key = (*slice_of(first_of(part)), channels)
                 early[key].append(part)
                 if key not in matrices and not isinstance(part, Calibration):
-                    matrices[key], kept = compression_matrix(_readouts(part), self.coils)
-                    scan.note(f"{self.coils} of {channels} coils keep {kept:.1%} of the signal", topic="compression")
+                    matrices[key] = self._matrix(_readouts(part), self.coils, scan)
                 if key in matrices:
                     yield from _compressed(early.pop(key), matrices[key])
         for key, rest in early.items():
             # Some scanners put separate reference lines in an encoding space of their own.
             matrix = matrices.get((0, *key[1:]))
             yield from rest if matrix is None else _compressed(rest, matrix)
+
+    def _matrix(self, readouts: Array, coils: int, scan: Scan) -> Array:
+        if self.method == "first":
+            return np.eye(coils, readouts.shape[1], dtype=np.complex64)
+        if self.method == "pca-centre":
+            readouts = resize_centred(readouts[:_FIRST_READOUTS], [min(_CENTRAL_SAMPLES, readouts.shape[2])])
+            readouts = readouts - readouts.mean(axis=(0, 2), keepdims=True)
+        matrix, kept = compression_matrix(readouts, coils)
+        scan.note(f"{coils} of {readouts.shape[1]} coils keep {kept:.1%} of the signal", topic="compression")
+        return matrix
 
 
 def _compressed(messages: list[Data], matrix: Array) -> list[Data]:

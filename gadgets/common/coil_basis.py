@@ -37,7 +37,9 @@ def mixed(message: Mixable, matrix: Array, noise_variance: float | None) -> Mixa
             new_maps[id(part.maps)] = unit_length(of_images(part.maps))
         basis = matrix if part.basis is None else matrix @ part.basis
         part = replace(part, data=of_images(part.data)) if isinstance(part, KSpace) else part.edited(matrix @ part.data)
-        return replace(part, maps=new_maps.get(id(part.maps)), basis=basis, noise_variance=noise_variance)
+        reference = part.reference and mixed(part.reference, matrix, noise_variance)
+        maps = new_maps.get(id(part.maps))
+        return replace(part, maps=maps, basis=basis, noise_variance=noise_variance, reference=reference)
 
     if not isinstance(message, FrameSeries):
         return cast(Mixable, one(message))

@@ -1,14 +1,12 @@
 """From a Cartesian k-space to coil images on the recon space."""
 
-import math
-
 import numpy as np
 
 from mrdnode.core import KSpace, Scan, Space
 from mrdnode.core.standard import Array
-from mrdnode.toolbox.arrays import centred_range, resize_centred
+from mrdnode.toolbox.arrays import centred_range
 from mrdnode.toolbox.cartesian.partial_fourier import reaches
-from mrdnode.toolbox.fourier import to_image, to_kspace
+from mrdnode.toolbox.fourier import to_cropped_image
 
 _RIM = 0.9  # of the radius of k-space
 
@@ -17,6 +15,12 @@ def samples_of(kspace: KSpace) -> Array:
     sampled = np.zeros(kspace.data.shape[1:], bool)
     sampled[kspace.lines, kspace.columns] = True
     return sampled
+
+
+def sampled_box(kspace: KSpace) -> list[range]:
+    """The indices from the first to the last that hold data, along z, y and x."""
+    z, y = (range(each.min(), each.max() + 1) for each in np.nonzero(kspace.lines))
+    return [z, y, range(kspace.data.shape[3])[kspace.columns]]
 
 
 def acceleration_of(lines: Array) -> float:
@@ -40,11 +44,7 @@ def coil_images_of(kspace: KSpace, scan: Scan) -> Array:
     """On the recon space, with each pixel where the direction vectors say."""
     sampling = scan.sampling(kspace.encoding_number)
     recon = sampling.encoding.recon
-    shape = extent_of(kspace, recon)
-    # The other sign in the exponent mirrors the image through its centre, and keeps its phase.
-    images = (to_kspace if sampling.mirrored else to_image)(resize_centred(kspace.data, shape), (1, 2, 3))
-    images *= math.sqrt(math.prod(shape) / kspace.data[0].size)
-    return resize_centred(images, recon.shape)
+    return to_cropped_image(kspace.data, extent_of(kspace, recon), recon.shape, sampling.mirrored)
 
 
 def warn_of_gaps(kspace: KSpace, scan: Scan) -> None:

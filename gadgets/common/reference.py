@@ -28,7 +28,7 @@ def newest_lines(blocks: Sequence[Calibration], kspace: KSpace) -> Calibration |
     return joined[np.unique(lines, return_index=True)[1]]
 
 
-def placed_like(flagged: Calibration, kspace: KSpace, scan: Scan) -> KSpace:
+def placed_like(flagged: Acquisitions, kspace: KSpace, scan: Scan) -> KSpace:
     """On the frame's matrix. A separate scan may count its lines from its own edge, so it is centred on its peak."""
     placed = silently_placed(flagged, scan, _own_centre(flagged, kspace))
     data, lines = resize_centred(placed.data, kspace.data.shape[1:]), resize_centred(placed.lines, kspace.lines.shape)
@@ -48,7 +48,7 @@ def silently_placed(block: Acquisitions, scan: Scan, centre: tuple[int, ...] | N
     return kspace_of(block, silent, centre)
 
 
-def _own_centre(flagged: Calibration, kspace: KSpace) -> tuple[int, ...] | None:
+def _own_centre(flagged: Acquisitions, kspace: KSpace) -> tuple[int, ...] | None:
     """The frame's, unless the reference lines state another centre than it does."""
     theirs, ours = (headers["idx"]["user"][0, list(USER_CENTRES)] for headers in (flagged.headers, kspace.headers))
     if flagged.encoding_number != kspace.encoding_number:
@@ -56,7 +56,7 @@ def _own_centre(flagged: Calibration, kspace: KSpace) -> tuple[int, ...] | None:
     return tuple(theirs.tolist()) if theirs.any() and (theirs != ours).any() else kspace.centre
 
 
-def is_embedded(flagged: Calibration, kspace: KSpace, scan: Scan) -> bool:
+def is_embedded(flagged: Acquisitions, kspace: KSpace, scan: Scan) -> bool:
     """Whether the reference lines were acquired among the frame's own, so that they can be part of the image."""
     if scan.sampling(kspace.encoding_number).separate_reference:
         return False

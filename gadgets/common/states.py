@@ -34,3 +34,4 @@ CYCLES_PER_PIXEL = State(
 CENTRED = State(
     "readouts with the echo in their middle", "put 'asymmetric_echo' before the step that makes frames", _is_centred
 )
+WITH_REFERENCE = State("frames with their reference lines", "put 'reference_lines' after 'frames'")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
@@ -10,10 +11,12 @@ from pydantic import Field
 
 from mrdnode.core import Gadget, GivenImage, Image, Scan
 from mrdnode.core.messages import MetaValue
-from mrdnode.core.standard import ImageType
+from mrdnode.core.standard import Array, ImageType
 from mrdnode.gadgets.common import roles
 
 _FEWEST_LEVELS = 16  # With fewer grey levels an image shows bands.
+_MIDDLE_LEVEL = 2048  # of 12 bits
+_OTHER_LABELS = {roles.G_FACTOR.name: "GFactorMap", roles.SNR.name: "SNRMap"}  # Stored chain files use these.
 _MOST_CLIPPED = 0.02  # of the pixels; scaling to the 99th percentile clips half as many on purpose
 
 
@@ -42,6 +45,8 @@ class Extract(Gadget):
     real: bool = Field(False, description="Emit the real part.")
     imaginary: bool = Field(False, description="Emit the imaginary part.")
     phase: bool = Field(False, description="Emit the phase, in radians.")
+    offset: float = Field(0, description="Added to the real and the imaginary part.")
+    phase_from_zero: bool = Field(False, description="Add π to the phase, so that it runs from 0 to 2π.")
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         parts = {"magnitude": np.abs, "real": np.real, "imaginary": np.imag, "phase": np.angle}
@@ -49,19 +54,44 @@ class Extract(Gadget):
             for number, (name, part) in enumerate(parts.items()):
                 if getattr(self, name):
                     pixels, kind = part(image.data).astype(np.float32), ImageType[name.upper()]  # type: ignore[operator]
+                    pixels += (0, self.offset, self.offset, math.pi * self.phase_from_zero)[number]
                     yield image.edited(pixels, image_type=kind, image_series_index=image.series + 1000 * number)
 
 
 class Scale(Gadget):
-    """Multiply every image by a constant."""
+    """Multiply every image by a factor."""
 
     factor: float = Field(1, gt=0, description="Raise it if integer images show bands; lower it if they clip.")
-    by_role: dict[str, float] = Field({}, description="Other constants, by the meta attribute GADGETRON_DataRole.")
+    by_role: dict[str, float] = Field({}, description="Other constants, by the image's role or its GADGETRON_DataRole.")
+    constant: bool = Field(
+        True,
+        description="False takes the factor from the peak of a repetition: 4, halved until the peak is within `peaks`; "
+        "or what brings a peak outside that range to 2048.",
+    )
+    peaks: tuple[float, float] = Field((64, 4095), description="That range.")
+    once: bool = Field(True, description="The first repetition's factor stays, so that brightness can be compared.")
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
-        for image in images:
-            factor = self.by_role.get(str(image.meta.get("GADGETRON_DataRole")), self.factor)
-            yield _without_window(image).edited(image.data * np.float32(factor), {"GADGETRON_ScaleRatio": factor})
+        factor = self.factor if self.constant else None
+        for _, group in groupby(images, lambda image: int(image.header["repetition"])):
+            batch = list(group) if factor is None or not (self.constant or self.once) else None
+            if peaks := [float(np.abs(image.data).max()) for image in batch or () if image.is_main]:
+                factor = self._fitting(max(peaks) or 1)
+            yield from (self._scaled(image, factor or self.factor) for image in batch or group)
+
+    def _fitting(self, peak: float) -> float:
+        least, most = self.peaks
+        if not least <= peak <= most:
+            return _MIDDLE_LEVEL / peak
+        return next(factor for factor in (4, 2, 1) if peak * factor <= most)
+
+    def _scaled(self, image: Image, factor: float) -> Image:
+        labels = (image.role.name, str(image.meta.get("GADGETRON_DataRole")), _OTHER_LABELS.get(image.role.name))
+        factor = next((self.by_role[label] for label in labels if label in self.by_role), factor)
+        meta: dict[str, MetaValue] = {"GADGETRON_ScaleRatio": factor}
+        if isinstance(comment := image.meta.get("GADGETRON_ImageComment"), list):
+            meta["GADGETRON_ImageComment"] = [*comment, f"x{factor:.4g}"]
+        return _without_window(image).edited(image.data * np.float32(factor), meta)
 
 
 class Autoscale(Gadget):
@@ -78,11 +108,21 @@ class Autoscale(Gadget):
         gt=0,
         description="The level it gets; by default the top of 12 bits, or of the user parameter BitsStored.",
     )
+    bins: int | None = Field(
+        None, ge=1, le=2**16, description="Read the percentile, one bin high, off so many bins, as Gadgetron does."
+    )
+
+    def _level(self, magnitudes: Array) -> float:
+        peak = float(magnitudes.max())
+        if not (self.bins and peak):
+            return float(np.percentile(magnitudes, self.percentile) or peak or 1)
+        counts = np.cumsum(np.histogram(magnitudes, self.bins, (0, peak))[0])
+        return (int(np.searchsorted(counts, self.percentile / 100 * magnitudes.size)) + 2) * peak / self.bins
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         for image in images:
             if image.header["image_type"] <= ImageType.MAGNITUDE:
-                level = float(np.percentile(np.abs(image.data), self.percentile) or np.abs(image.data).max() or 1)
+                level = self._level(np.abs(image.data))
                 image = _without_window(image).edited(image.data * np.float32((self.to or _top_level(scan)) / level))
             yield image
 
@@ -122,31 +162,5 @@ class ToIntegers(Gadget):
                     "integers",
                 )
             yield _without_window(image).edited(
-                np.clip(np.round(values), least, most).astype(self.type), image_type=kind
+                np.clip(np.trunc(values + np.copysign(0.5, values)), least, most).astype(self.type), image_type=kind
             )
-
-
-class GadgetronSeries(Gadget):
-    """Number and label the series as Gadgetron's generic chains do, and drop those that they would not send."""
-
-    offset: int = Field(0, ge=0, le=60_000, description="Added to every series number.")
-    g_factor: bool = Field(False, description="Keep the g-factor, as series 20.")
-    snr: bool = Field(False, description="Keep the images in SNR units, as series 300.")
-
-    def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
-        for image in images:
-            space = image.series % 50
-            if image.is_main:
-                role, series = "Image", 1 + space
-            elif self.g_factor and image.role == roles.G_FACTOR:
-                role, series = "GFactorMap", 10 * (space + 2)
-            elif self.snr and image.role == roles.SNR:
-                role, series = "SNRMap", 100 * (space + 3)
-            else:
-                continue
-            meta: dict[str, MetaValue] = {
-                "GADGETRON_DataRole": role,
-                "GADGETRON_ImageComment": "GT",
-                "GADGETRON_SeqDescription": "_GT",
-            }
-            yield image.edited(meta=meta, image_series_index=series + self.offset)

@@ -32,11 +32,11 @@ class _Slice:
     lines: list[int] = field(default_factory=list)  # of the train so far
     backward: bool = False  # the direction of its latest line
 
-    def measure(self) -> None:
+    def measure(self, degree: int) -> None:
         echoes, self.echoes = self.echoes, []
         forward, backward = ([data for way, data in echoes if way == wanted] for wanted in (False, True))
         if forward and backward and len({data.shape for _, data in echoes}) == 1:
-            self.ghost, self.lines = epi.phase_lead(np.mean(forward, axis=0), np.mean(backward, axis=0)), []
+            self.ghost, self.lines = epi.phase_lead(np.mean(forward, axis=0), np.mean(backward, axis=0), degree), []
             alternating = len(echoes) >= 3 and echoes[0][0] == echoes[2][0] != echoes[1][0]
             self.drift = epi.phase_per_echo(echoes[0][1], echoes[2][1]) if alternating else 0
 
@@ -64,6 +64,10 @@ class CorrectEpi(Gadget):
         description="Take out the off-resonance between the first and third correction echo, which would shift the "
         "image along y as the field drifts.",
     )
+    degree: int = Field(
+        1, ge=1, le=6, description="Of the ghost's phase along x. More follows eddy currents better, and the noise too."
+    )
+    stretch: bool = Field(False, description="Regrid to Gadgetron's pixels, which are half a pixel off at one edge.")
 
     def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Readouts | Calibration]:
         slices: dict[tuple[int, int], _Slice] = defaultdict(_Slice)
@@ -75,12 +79,12 @@ class CorrectEpi(Gadget):
             for part in block.runs(block.idx["slice"], block.flagged(Flag.REVERSE)):
                 state = slices[part.encoding_number, int(part.idx["slice"][0])]
                 backward = bool(part.flagged(Flag.REVERSE)[0])
-                part = _regridded(part, backward, sampling)
+                part = _regridded(part, backward, sampling, self.stretch)
                 order = slice(None, None, -1 if part.flagged(Flag.REVERSE)[0] else 1)
                 if isinstance(part, PhaseCorrection):
                     state.echoes += [(backward, data) for data in part.data[..., order]]
                     continue
-                state.measure()
+                state.measure(self.degree)
                 if state.ghost is not None and len(state.ghost) == part.data.shape[2]:
                     turn = np.exp((0.5j if backward else -0.5j) * state.ghost)
                     if self.drift and state.drift:
@@ -95,7 +99,7 @@ class CorrectEpi(Gadget):
                 yield part
 
 
-def _regridded(block: Block, backward: bool, sampling: Sampling) -> Block:
+def _regridded(block: Block, backward: bool, sampling: Sampling, stretch: bool) -> Block:
     timing_us = sampling.design
     dwell_us, count = timing_us.get("dwellTime") or float(block.headers["sample_time_us"][0]), block.data.shape[2]
     if not (sampling.ramp_sampled and dwell_us > 0):
@@ -105,15 +109,20 @@ def _regridded(block: Block, backward: bool, sampling: Sampling) -> Block:
     shift_px = round(float(header["position"] @ header["read_dir"]) / encoded.voxel_mm[2], 3)
     timing = tuple(timing_us.get(name, 0) for name in _TIMING)
     matrix = _matrix(timing, dwell_us, count, samples, backward, sampling.spatial_sign * shift_px, sampling.demodulated)
+    data = block.data @ matrix
+    data = data @ _stretching(samples, sampling.encoding.recon.shape[2]) if stretch else data
     flags, dwell_us = block.headers["flags"] & ~bits(Flag.REVERSE), dwell_us * count / samples
     return block.edited(
-        block.data @ matrix,
+        data,
         flags=flags,
         center_sample=samples // 2,
         discard_pre=0,
         discard_post=0,
         sample_time_us=dwell_us,
     )
+
+
+_stretching = lru_cache(4)(epi.stretching_matrix)
 
 
 @lru_cache(64)

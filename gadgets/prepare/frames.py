@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -98,6 +98,7 @@ class Frames(Gadget):
     views: int | None = Field(
         None, ge=1, description="Make a frame of every so many readouts (per partition), not of each repetition."
     )
+    averages: Literal["together", "apart"] = Field("together", description="`apart` makes an image of each average.")
 
     def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Frame]:
         if self.views is not None:
@@ -108,6 +109,9 @@ class Frames(Gadget):
             frame = Frame.join(gathering.blocks)
             if np.ptp(frame.headers["position"], axis=0).max() > _SAME_POSITION_MM:
                 scan.warn("readouts with the same counters differ in position, but make one image; is idx.slice set?")
+            if self.averages == "apart" and len(numbers := np.unique(frame.idx["average"])) > 1:
+                yield from (frame[frame.idx["average"] == number] for number in numbers)
+                continue
             if frame.trajectory is not None:
                 warn_of_cancelling(frame, scan)
             yield frame

@@ -1,6 +1,7 @@
 """Noise prewhitening."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +10,7 @@ from mrdnode.core import Acquisitions, Frame, FrameSeries, Gadget, KSpace, Noise
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.coil_basis import coils_of, first_of, mixed
-from mrdnode.toolbox.coils.channels import covariance, noise_bandwidth, whitening_matrix
+from mrdnode.toolbox.coils.channels import covariance, noise_bandwidth, triangular, whitening_matrix
 
 Data = Echoes | Frame | FrameSeries | KSpace
 
@@ -28,6 +29,14 @@ class Prewhiten(Gadget):
     noise_bandwidth: float | None = Field(
         None, gt=0, description="Relative receiver noise bandwidth. By default the header's, or else measured."
     )
+    method: Literal["symmetric", "cholesky"] = Field(
+        "symmetric",
+        description="`symmetric` mixes the channels least. `cholesky` mixes each with those before it, as Gadgetron "
+        "does. A combined image is the same either way.",
+    )
+    assumed_bandwidth: float | None = Field(
+        None, gt=0, description="In place of a measured bandwidth, where the header has none."
+    )
 
     def process(self, blocks: Iterator[Noise | Data], scan: Scan) -> Iterator[Data]:
         noise: list[Noise] = []
@@ -44,7 +53,7 @@ class Prewhiten(Gadget):
             first = first_of(block)
             key = coils_of(first) if first.basis is None else first.basis.tobytes()
             if key not in whiteners:
-                whiteners[key] = _whitener(_in_basis(noise, first.basis), coils_of(first), self.noise_bandwidth, scan)
+                whiteners[key] = _whitener(_in_basis(noise, first.basis), coils_of(first), self, scan)
             if not (whitener := whiteners[key]):
                 yield block
                 continue
@@ -68,7 +77,7 @@ def _dwell_us(block: Acquisitions | KSpace) -> float:
     return dwell_us if 0 < dwell_us < np.inf else 0.0
 
 
-def _whitener(noise: list[Noise], coils: int, bandwidth: float | None, scan: Scan) -> tuple[Array, float] | None:
+def _whitener(noise: list[Noise], coils: int, step: Prewhiten, scan: Scan) -> tuple[Array, float] | None:
     """The whitening matrix, and the dwell time at which it holds."""
     matching = [block for block in noise if block.data.shape[1] == coils]
     if not matching:
@@ -93,5 +102,10 @@ def _whitener(noise: list[Noise], coils: int, bandwidth: float | None, scan: Sca
         scan.warn(f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled")
         measured = np.diag(np.diag(measured))
     matrix, system = whitening_matrix(measured), scan.header.acquisitionSystemInformation
+    if step.method == "cholesky":
+        matrix = triangular(matrix) * (1 - 1 / max(samples.shape[1], 2)) ** 0.5  # Its covariance is over samples - 1.
     declared = max((system and system.relativeReceiverNoiseBandwidth) or 0, 0)
-    return matrix * (2 * (bandwidth or declared or noise_bandwidth(matrix @ samples))) ** 0.5, dwell_us
+    bandwidth = step.noise_bandwidth or declared or step.assumed_bandwidth or noise_bandwidth(matrix @ samples)
+    if step.method == "cholesky" and not dwell_us:
+        return matrix, dwell_us  # Gadgetron then leaves the complex noise at a variance of 1.
+    return matrix * (2 * bandwidth) ** 0.5, dwell_us

@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+from pydantic import Field
 
 from mrdnode.core import Acquisitions, Calibration, DataError, Flag, Gadget, Readouts, Sampling, Scan
 from mrdnode.core.encoding import STEPS
 from mrdnode.core.messages import Echoes
 from mrdnode.core.standard import bits
 from mrdnode.gadgets.common.states import CENTRED
-from mrdnode.toolbox.arrays import centred_range, resize_centred
-from mrdnode.toolbox.fourier import to_image, to_kspace
+from mrdnode.toolbox.arrays import centred_range
+from mrdnode.toolbox.fourier import cropped_in_image
 
 Lines = Readouts | Calibration
 Block = TypeVar("Block", bound=Acquisitions)
@@ -122,6 +123,10 @@ class RemoveOversampling(Gadget):
 
     needs = (CENTRED,)
 
+    zero_padding: bool = Field(
+        False, description="Clear what the crop leaks into the padding of an asymmetric echo, as Gadgetron does."
+    )
+
     def process(self, blocks: Iterator[Lines], scan: Scan) -> Iterator[Lines]:
         for block in blocks:
             encoding = scan.encoding(block.encoding_number)
@@ -130,10 +135,15 @@ class RemoveOversampling(Gadget):
             if kept >= samples:
                 yield block
                 continue
+            data = cropped_in_image(block.data, kept)
+            pre = (np.floor if self.zero_padding else np.ceil)(block.headers["discard_pre"] * (kept / samples))
+            post = np.floor(block.headers["discard_post"] * (kept / samples))
+            if self.zero_padding and (pre.any() or post.any()):
+                data *= ((np.arange(kept) >= pre[:, None]) & (np.arange(kept) < kept - post[:, None]))[:, None]
             yield replace(block, trajectory=None).edited(
-                to_kspace(resize_centred(to_image(block.data, [2]), [kept]), [2]),
+                data,
                 center_sample=kept // 2,
-                discard_pre=np.ceil(block.headers["discard_pre"] * (kept / samples)),
-                discard_post=np.floor(block.headers["discard_post"] * (kept / samples)),
+                discard_pre=pre,
+                discard_post=post,
                 sample_time_us=block.headers["sample_time_us"] * samples / kept,
             )

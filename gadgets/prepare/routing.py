@@ -54,10 +54,13 @@ class Route(Gadget):
     demodulate: bool = Field(
         False, description="Remove the shift of `position` from samples that the scanner did not demodulate."
     )
+    stale_stamps: Literal["zero", "keep"] = Field(
+        "zero", description="What becomes of a Siemens `physiology_time_stamp` that is too old to be a trigger time."
+    )
 
     def process(self, blocks: Iterator[Acquisitions], scan: Scan) -> Iterator[Sorted]:
         counters: dict[int, UserCounters] = defaultdict(UserCounters)
-        for block in self._described(_sorted(blocks, scan), scan):
+        for block in self._described(_sorted(blocks, self.stale_stamps == "zero", scan), scan):
             if isinstance(block, Readouts | Calibration):
                 block = _by_user_counters(block, counters[block.encoding_number], scan)
             yield block
@@ -102,14 +105,14 @@ class Route(Gadget):
         return f"the sign in space is {name}, {source} (route.spatial_sign)"
 
 
-def _sorted(blocks: Iterator[Acquisitions], scan: Scan) -> Iterator[Sorted]:
+def _sorted(blocks: Iterator[Acquisitions], zero_stale_stamps: bool, scan: Scan) -> Iterator[Sorted]:
     counts, zeros, vendor = Counter[str](), 0, vendor_of(scan.header)
     stability = PhaseStability()
     for block in blocks:
         if not block.data.size:
             counts["empty"] += len(block)
             continue
-        if vendor == SIEMENS:
+        if vendor == SIEMENS and zero_stale_stamps:
             block = _without_stale_stamps(block)
         names = kinds_of(block, vendor)
         for rows in runs(names):

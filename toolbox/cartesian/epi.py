@@ -24,11 +24,27 @@ def regridding_matrix(places: Array, samples: int) -> Array:
     return np.asarray(to_pixels[:, kept] @ even * np.sqrt(count / samples), np.complex64)
 
 
-def phase_lead(echo: Array, reference: Array) -> Array:
-    """By how much, along x, an echo `[coil, sample]` leads another: a straight line, after Ahn and Cho (1987)."""
+def stretching_matrix(samples: int, pixels: int) -> Array:
+    """`[sample, sample]`: the central `pixels` are read off a grid that starts as theirs and ends half a pixel late."""
+    even = centred_range(samples)
+    stretched = even + (even + pixels // 2) * 0.5 / max(pixels - 1, 1)
+    to_pixels, back = (np.exp(2j * np.pi * np.outer(even, places) / samples) for places in (stretched, -even))
+    return np.asarray(to_pixels @ back / samples, np.complex64)
+
+
+def phase_lead(echo: Array, reference: Array, degree: int = 1) -> Array:
+    """By how much, along x, an echo `[coil, sample]` leads another: a straight line, after Ahn and Cho (1987).
+
+    A higher `degree` adds a polynomial, fitted to the phase that is left with the signal for its weight.
+    """
     product = np.sum(to_image(echo, [1]) * to_image(reference, [1]).conj(), axis=0, dtype=complex)
     ramp = np.angle(np.vdot(product[:-1], product[1:])) * centred_range(len(product))
-    return np.asarray(ramp + np.angle(np.sum(product * np.exp(-1j * ramp))))
+    line = ramp + np.angle(np.sum(product * np.exp(-1j * ramp)))
+    if degree < 2 or not product.any():
+        return np.asarray(line)
+    powers, weights = np.vander(np.linspace(-1, 1, len(line)), degree + 1), np.sqrt(np.abs(product))
+    left = np.angle(product * np.exp(-1j * line))
+    return np.asarray(line + powers @ np.linalg.lstsq(powers * weights[:, None], left * weights)[0])
 
 
 def phase_per_echo(first: Array, third: Array) -> float:

@@ -1,8 +1,11 @@
 """Restores the side of k-space that was left out, by projection onto convex sets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mrdnode.toolbox.arrays import Array, centred_range
+from mrdnode.toolbox.cartesian import filters
 from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.fourier import to_image, to_kspace
 
@@ -49,3 +52,32 @@ def pocs(kspace: Array, sampled: Array, iterations: int) -> Array:
             estimate = to_kspace((to_image(coil, _AXES) * phase.conj()).real * phase, _AXES)
             np.copyto(coil, estimate, where=missing)
     return restored
+
+
+def magnitude_pocs(
+    kspace: Array, box: Sequence[range], iterations: int, tolerance: float, blend: Sequence[int]
+) -> Array:
+    """POCS that keeps the image's magnitude, for `kspace[coil, z, y, x]` that was sampled within `box`.
+
+    It stops once a round changes the image by less than `tolerance`. Measured and estimated samples are then blended
+    over so many samples along (z, y, x), so that no step between them rings.
+    """
+    shape, within = kspace.shape[1:], tuple(slice(each.start, each.stop) for each in box)
+    smooth = to_image(kspace * filters.outer(list(map(filters.symmetric_hann, shape, box))), _AXES)
+    phase, image, estimate, restored = divided(smooth, np.abs(smooth)), to_image(kspace, _AXES), kspace, kspace
+    for _ in range(iterations):
+        estimate = to_kspace(np.abs(image) * phase, _AXES)
+        restored = estimate.copy()
+        restored[:, *within] = kspace[:, *within]
+        image, before = to_image(restored, _AXES), image
+        if np.linalg.norm(image - before) < tolerance * np.linalg.norm(before):
+            break
+    if not any(blend):
+        return restored
+    measured = filters.outer(
+        [
+            filters.cut_off(size, held, min(samples, size // 2 - held.start, held[-1] - size // 2))
+            for size, held, samples in zip(shape, box, blend, strict=True)
+        ]
+    )
+    return np.asarray(kspace * measured + estimate * (1 - measured))

@@ -58,3 +58,9 @@ def noise_bandwidth(noise: Array) -> float:
     power = np.mean(np.abs(np.fft.fft(noise)) ** 2, axis=0)
     ratio = float(power.mean() / power[np.abs(np.fft.fftfreq(len(power))) <= 0.25].mean())
     return ratio if ratio < 1 - 4 / np.sqrt(noise.size) else 1.0
+
+
+def triangular(whitening: Array) -> Array:
+    """The same whitening as a lower triangle: the inverse of the covariance's Cholesky factor."""
+    lower = np.linalg.qr(whitening[::-1, ::-1].astype(complex))[1][::-1, ::-1]
+    return np.asarray(lower * np.exp(-1j * np.angle(np.diag(lower)))[:, None], np.complex64)

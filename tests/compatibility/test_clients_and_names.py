@@ -10,6 +10,7 @@ from mrdnode.formats.mrd import wire
 from mrdnode.node import compatibility, reconstruct
 from support import phantoms
 from support.commands import mrdnode, refusal
+from support.gadgetron import v1
 from support.network import config, counted, talk
 from support.scans import cartesian_scan, ismrmrd, pixels, trajectory_scan, xsd
 
@@ -71,7 +72,9 @@ def test_every_name_has_its_type_and_series(name):
     for readout in scan.items:
         readout.data[:] *= 100
     (image,) = scan.reconstruct(name).series()
-    short = np.uint16 if "Generic" in name or "short" in name else np.float32 if "." in name else np.int16
+    short = (
+        np.uint16 if "Generic" in name or "short" in name or "epi" in name else np.float32 if "." in name else np.int16
+    )
     types = {
         "Generic_Spiral.xml": np.float32,
         "Generic_Spiral_Flag.xml": np.float32,
@@ -80,9 +83,11 @@ def test_every_name_has_its_type_and_series(name):
     assert (image.data.dtype, image.image_series_index) == (types.get(name, short), int("Generic" in name))
     assert phantoms.correlation(np.abs(image.data), TRUTH) * (-1 if name == "invertcontrast" else 1) > 0.98
     if "Generic" in name:
-        assert np.abs(image.data).mean() / TRUTH.mean() == pytest.approx(100 if "FFT" in name else 1000, rel=0.06)
+        filtered = 1 if spokes else 1.35  # The Gaussian filter keeps the noise, and raises the signal.
+        level = 400 if "EPI" in name else 100 if "FFT" in name else 1000
+        assert np.abs(image.data).mean() / TRUTH.mean() == pytest.approx(filtered * level, rel=0.06)
     elif "short" in name:
-        assert np.percentile(image.data, 99) == pytest.approx(2048, abs=1)
+        assert 0.97 * 2048 < np.percentile(image.data, 99) < 2048
 
 
 def test_the_real_scan_with_its_g_factor_and_snr(data):
@@ -91,16 +96,6 @@ def test_the_real_scan_with_its_g_factor_and_snr(data):
     bright = snr > 0.5 * snr.max()
     assert 90 < np.median(g_factor[bright]) < 300
     assert np.median(main[bright] / snr[bright] * 100 / g_factor[bright]) == pytest.approx(1, rel=0.3)
-
-
-def v1(*gadgets):
-    parts = (
-        f"<gadget><name>{kind}</name><classname>{kind}Gadget</classname>"
-        + "".join(f"<property><name>{key}</name><value>{value}</value></property>" for key, value in values.items())
-        + "</gadget>"
-        for kind, values in gadgets
-    )
-    return f'<gadgetronStreamConfiguration xmlns="http://gadgetron.sf.net/gadgetron">{"".join(parts)}</gadgetronStreamConfiguration>'
 
 
 def test_version_1_with_references_and_a_gadget_that_we_lack(node, tmp_path):

@@ -1,0 +1,1 @@
+"""Tables of what stands in for Gadgetron and FIRE."""

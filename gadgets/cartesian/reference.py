@@ -1,0 +1,73 @@
+"""Gives each Cartesian frame the reference lines that calibrate it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from mrdnode.core import Acquisitions, Calibration, Frame, Gadget, Scan
+from mrdnode.core.standard import IMAGE_COUNTERS, CounterName
+from mrdnode.gadgets.common.coil_basis import slice_of
+from mrdnode.gadgets.common.states import WITH_REFERENCE
+
+_Key = tuple[int, ...]
+
+
+class ReferenceLines(Gadget):
+    """Attach reference lines (ACS) to each frame, for `unmix`: the flagged ones, or else the frames' own.
+
+    Frames that differ only in the `pool` counters share one reference, and wait for each other.
+    """
+
+    gives = (WITH_REFERENCE,)
+
+    pool: list[CounterName] = Field(
+        ["contrast", "average"],
+        description="The reference is the mean over these counters. Interleaved frames need theirs among them.",
+    )
+    once: bool = Field(False, description="A slice keeps its first reference, so that later frames leave at once.")
+
+    def process(self, messages: Iterator[Frame | Calibration], scan: Scan) -> Iterator[Frame]:
+        flagged: dict[_Key, list[Calibration]] = defaultdict(list)  # by encoding space and slice
+        waiting: dict[_Key, list[Frame]] = defaultdict(list)
+        latest: dict[_Key, Calibration] = {}
+
+        def released(frames: list[Frame], until: float) -> Iterator[Frame]:
+            where = slice_of(frames[0])
+            if not (self.once and where in latest):
+                # Some scanners put separate reference lines in an encoding space of their own.
+                lines = self._for(frames, flagged[where] or flagged[1, where[1]], until)
+                latest[where] = Calibration.join(lines or frames)
+            return (replace(frame, reference=latest[where]) for frame in frames)
+
+        for message in messages:
+            if isinstance(message, Calibration):
+                for part in message.runs(*(message.idx[name] for name in IMAGE_COUNTERS)):
+                    flagged[slice_of(part)].append(part)
+                continue
+            (frames := waiting[key := self._key(message)]).append(message)
+            sampling, where = scan.sampling(message.encoding_number), slice_of(message)
+            # Later reference lines may have overtaken the frames; using them would make the result depend on timing.
+            until = max(frame.numbers.max() for frame in frames)
+            ready = not sampling.separate_reference or any(block.numbers[0] <= until for block in flagged[where])
+            whole = len(frames) == math.prod(sampling.encoding.limits[name].size for name in set(self.pool))
+            if (whole and ready) or (self.once and where in latest):
+                yield from released(waiting.pop(key), until)
+        for frames in waiting.values():
+            yield from released(frames, np.inf)
+
+    def _key(self, block: Acquisitions) -> _Key:
+        apart = (name for name in IMAGE_COUNTERS if name == "slice" or name not in self.pool)
+        return *(int(block.idx[name][0]) for name in apart), block.encoding_number
+
+    def _for(self, frames: Sequence[Frame], flagged: Sequence[Calibration], until: float) -> list[Calibration]:
+        """The flagged lines with the frames' counters; or else the latest with any, as a separate scan has its own."""
+        coils = frames[0].data.shape[1]
+        earlier = [block[block.numbers <= until] for block in flagged if block.numbers[0] <= until]
+        earlier = [block for block in earlier if block.data.shape[1] == coils]
+        keys = [self._key(block)[:-1] for block in earlier]
+        wanted = own if (own := self._key(frames[0])[:-1]) in keys or not keys else keys[-1]
+        return [block for block, key in zip(earlier, keys, strict=True) if key == wanted]

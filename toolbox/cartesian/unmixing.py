@@ -1,0 +1,155 @@
+"""GRAPPA in the image domain. k-space is `[coil, z, y, x]`, and masks of lines `[z, y]`.
+
+A GRAPPA kernel is a convolution, and so a product in the image. Folded with the sensitivity maps, it leaves one weight
+for each coil and pixel: `image = Σ U · aliased coil image`, and the g-factor is `‖U‖ / R`. Breuer et al., MRM 62:739
+(2009). A frame then costs one transform and one multiply-add for each coil.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from mrdnode.toolbox.arrays import Array, centred_range
+from mrdnode.toolbox.cartesian.grappa import Lattice, TooFewLines
+from mrdnode.toolbox.threads import in_parallel, shares
+
+_VALUES_AT_ONCE = 2**20  # of the matrix of sources: large enough for BLAS, small enough for the cache
+
+
+class Kernel(NamedTuple):
+    offsets: Array  # [line, (z, y)], of each source from its target
+    weights: Array  # [line, tap along x, source coil, target coil]
+
+
+def principal_channels(reference: Array) -> tuple[Array, Array]:
+    """PCA of `reference[coil, sample]` about each coil's mean: rows `[virtual coil, coil]`, and their energies."""
+    centred = reference - reference.mean(axis=1, keepdims=True)
+    centred /= np.abs(centred).max() or 1
+    energies, modes = np.linalg.eigh((centred @ centred.conj().T).astype(complex))
+    return modes[:, ::-1].conj().T.astype(np.complex64), energies[::-1]
+
+
+def fit_kernel(
+    reference: Array, lines: Array, targets: int, lattice: Lattice, size: Sequence[int], ridge: float, most: float
+) -> Kernel:
+    """Least squares at every place where the kernel fits into the `lines` of `reference`.
+
+    All coils are sources, and the first `targets` of them are targets. `size` counts the sources along (z, y, x).
+    `ridge` is Tikhonov's factor over the mean diagonal. A volume uses at most `most` equations for each unknown.
+    """
+    steps_z = _steps(size[0]) if len(lines) > 1 else [0]
+    sources = np.array(
+        [(z * lattice.along_z, y * lattice.along_y + z * lattice.shift) for z in steps_z for y in _steps(size[1])]
+    )
+    filled = np.array(list(np.ndindex(lattice.along_z, lattice.along_y)))
+    taps, places = centred_range(size[2] | 1), _where_all_present(lines, np.vstack([sources, filled]))
+    columns = range(len(taps) // 2, reference.shape[3] - len(taps) // 2)
+    if not len(places) or not columns:
+        raise TooFewLines
+    unknowns = len(sources) * len(taps) * len(reference)
+    if len(lines) > 1 and most > 1:
+        columns = _around_the_echo(reference, columns, max(math.ceil(most * unknowns) // len(places), 1))
+    samples = np.ascontiguousarray(np.moveaxis(reference, 0, 3)) / (np.abs(reference).max() or 1)
+    gram, right_side = _normal_equations(samples, places, sources, filled, taps, columns, targets)
+    gram[np.diag_indices(unknowns)] += ridge * np.trace(gram).real / unknowns + 1e-30
+    solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram, check_finite=False), right_side, check_finite=False)
+    weights = solution.astype(np.complex64).reshape(len(sources), len(taps), len(reference), len(filled), targets)
+    offsets = (sources - filled[:, None]).reshape(-1, 2)
+    return Kernel(offsets, np.moveaxis(weights, 3, 0).reshape(len(offsets), *weights.shape[1:3], targets))
+
+
+def _steps(count: int) -> list[int]:
+    """Sources lie around the gap that follows step 0."""
+    return list(range(count // 2 - count + 1, count // 2 + 1))
+
+
+def _where_all_present(lines: Array, offsets: Array) -> Array:
+    reach = int(np.abs(offsets).max())
+    places = np.argwhere(lines)
+    return np.asarray(places[np.pad(lines, reach)[*(places[:, None] + offsets + reach).T].all(axis=0)])
+
+
+def _around_the_echo(reference: Array, columns: range, count: int) -> range:
+    if count >= len(columns):
+        return columns
+    start = max(int(np.abs(reference[0].sum(axis=(0, 1))).argmax()) - count // 2, columns.start)
+    return range(start, min(start + count, columns.stop))
+
+
+def _normal_equations(
+    samples: Array, places: Array, sources: Array, filled: Array, taps: Array, columns: range, targets: int
+) -> tuple[Array, Array]:
+    """`AᴴA` (its upper triangle) and `AᴴB`, from `samples[z, y, x, coil]`."""
+    unknowns = len(sources) * len(taps) * samples.shape[3]
+    around = samples[:, :, columns.start + taps[0] : columns.stop + taps[-1]]
+    windows = np.lib.stride_tricks.sliding_window_view(around, len(taps), axis=2).swapaxes(3, 4)
+    step = max(_VALUES_AT_ONCE // (unknowns * len(columns)), math.ceil(256 / len(columns)))
+
+    def of_share(share: slice) -> tuple[Array, Array]:
+        gram = np.zeros((unknowns, unknowns), np.complex64, order="F")
+        right_side = np.zeros((unknowns, len(filled) * targets), np.complex64)
+        for start in range(share.start, share.stop, step):
+            some = places[start : min(start + step, share.stop), None]
+            known = windows[*(some + sources).transpose(2, 0, 1)].swapaxes(1, 2).reshape(-1, unknowns)
+            wanted = samples[*(some + filled).transpose(2, 0, 1), columns.start : columns.stop, :targets]
+            gram = scipy.linalg.blas.cherk(1, known.T, 1, gram, overwrite_c=True)
+            right_side += known.T @ wanted.swapaxes(1, 2).reshape(len(known), -1).conj()
+        return gram, right_side
+
+    grams, right_sides = zip(*in_parallel(of_share, shares(len(places), 2)), strict=True)
+    return np.sum(grams, axis=0, dtype=complex).conj(), np.sum(right_sides, axis=0, dtype=complex).conj()
+
+
+def unmixing_weights(kernel: Kernel, maps: Array) -> Array:
+    """`U[coil, z, y, x]`, for the `maps[target coil, z, y, x]`."""
+    (targets, *shape), (lines, taps, coils, _) = maps.shape, kernel.weights.shape
+    z, y, x = (centred_range(size) / size for size in shape)
+    along_x = np.exp(-2j * np.pi * np.outer(centred_range(taps), x)).astype(np.complex64)
+    by_line = kernel.weights.transpose(0, 2, 1, 3).reshape(lines, -1)
+    weights = np.empty((coils, *shape), np.complex64)
+
+    def of_rows(run: slice) -> None:
+        for start in range(run.start, run.stop, 16):
+            at_z, at_y = np.divmod(np.arange(start, min(start + 16, run.stop)), shape[1])
+            turns = np.column_stack([z[at_z], y[at_y]]) @ kernel.offsets.T
+            of_row = (np.exp(-2j * np.pi * turns).astype(np.complex64) @ by_line).reshape(-1, coils, taps * targets)
+            seen = along_x[:, None] * maps[:, at_z, at_y].conj().swapaxes(0, 1)[:, None]
+            weights[:, at_z, at_y] = (of_row @ seen.reshape(len(at_y), taps * targets, -1)).swapaxes(0, 1)
+
+    in_parallel(of_rows, shares(shape[0] * shape[1]))
+    return weights
+
+
+class Unmixer:
+    """Applies `weights[coil, z, y, x]` to frames."""
+
+    def __init__(self, weights: Array) -> None:
+        # The centred transform is the plain one, times a phase and shifted. That is done to the weights once, in place
+        # of to every frame.
+        for coil in weights:
+            coil[:] = np.fft.ifftshift(coil)
+        self._weights = weights
+        turns = reduce(np.add.outer, [np.arange(size) * (size // 2) / size for size in weights.shape[1:]])
+        self._phase = np.exp(-2j * np.pi * turns).astype(np.complex64)
+
+    def __call__(self, samples: Array, lines: Array) -> Array:
+        """The image `[z, y, x]` from `samples[coil, line, x]` on the `lines`."""
+
+        def of_coils(run: slice) -> Array:
+            total, planes = np.zeros((2, *self._phase.shape), np.complex64)
+            for coil in range(run.start, run.stop):
+                planes[:] = 0
+                planes[lines] = scipy.fft.ifft(samples[coil], norm="ortho")
+                image = scipy.fft.ifftn(
+                    planes, axes=(1,) if len(lines) == 1 else (0, 1), norm="ortho", overwrite_x=True
+                )
+                image *= self._weights[coil]
+                total += image
+            return np.asarray(total)
+
+        return np.asarray(np.fft.fftshift(sum(in_parallel(of_coils, shares(len(samples), 2))) * self._phase))
