@@ -23,7 +23,7 @@ from mrdnode.node.server.settings import NodeSettings
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.images.metrics import best_scale
 
-VARIANTS = ("original", "wright-huang", "local", "iterative")
+VARIANTS = ("original", "wright-huang", "local", "iterative", "subspace")
 
 
 def noisier(scan: Emulated) -> list[Message]:
@@ -51,11 +51,11 @@ def subtracted(scan: Emulated, messages: list[Message]) -> list[Message]:
     return [*noise, contrast.edited(contrast.data - mask.data)]
 
 
-def compare(title: str, scan: Emulated, chain: str, shown: int) -> dict[str, Array]:
+def compare(title: str, scan: Emulated, chain: str) -> None:
     """The SNR is the mean signal of the object over what a little more noise in the samples does to it."""
     heading(f"HYPR, {title}: NRMSE, curve error, SNR over gridding's")
     truth = magnitudes(in_playing_order(images_of(scan.truth)))
-    inside, panels, snrs = truth > 0.2 * truth.max(), {}, {}
+    inside, snrs = truth > 0.2 * truth.max(), {}
     for name in ("gridding", *VARIANTS):
         inputs = [scan.messages, noisier(scan)]
         run: Any = partial(scan.run, chain, hypr__variant=name)
@@ -67,11 +67,54 @@ def compare(title: str, scan: Emulated, chain: str, shown: int) -> dict[str, Arr
         snrs[name], result = first[inside].mean() / (second - first)[inside].std(), score(results, scan.truth)
         curve = "    " if result.curve_error is None else f"{result.curve_error:.2f}"
         row(name, f"{result.nrmse:.2f}  {curve}  {snrs[name] / snrs['gridding']:.1f}")
-        panels[name] = first[shown, 0] * best_scale(first[inside], truth[inside])
     if chain == "gated-hypr-dsa":
         target("default: curve error", result.curve_error or np.inf, at_most=0.10)
         target("default: NRMSE", result.nrmse, at_most=0.25)
-    return panels | {"truth": truth[shown, 0]}
+
+
+def breathed(scan: Emulated, shift_px: tuple[float, float]) -> list[Message]:
+    """The mask breath-hold is shifted, and its tissue is up to 10% brighter or darker in each beat."""
+    gains = np.random.default_rng(0).uniform(0.9, 1.1, 1000)
+
+    def moved(block: Acquisitions) -> Acquisitions:
+        if block.trajectory is None:
+            return block
+        k = block.trajectory[..., :2] / (2 * np.linalg.norm(block.trajectory[..., :2], axis=2).max())
+        factors = gains[block.idx["repetition"], None] * np.exp(-2j * np.pi * k @ shift_px)
+        in_mask = (block.idx["set"] == 0) & ~block.flagged(Flag.NOISE)
+        return block.edited((block.data * np.where(in_mask[:, None], factors, 1)[:, None]).astype(np.complex64))
+
+    return [moved(item) if isinstance(item, Acquisitions) else item for item in scan.messages]
+
+
+def as_published(title: str, scan: Emulated, chain: str, messages: list[Message]) -> dict[str, Array]:
+    """Gridding, the published form with plain subtraction, and the default; the pictures are of one arterial frame."""
+    heading(f"HYPR, {title}: NRMSE, curve error")
+    masked = chain == "gated-hypr-dsa"
+    plain: dict[str, Any] = {"subtract_mask__fit": False} if masked else {}
+    runs = {
+        "gridding": scan.run("gridding", subtracted(scan, messages) if masked else messages),
+        "published": scan.run(chain, messages, hypr__variant="original", **plain),
+        "default": scan.run(chain, messages),
+    }
+    truth, panels = magnitudes(in_playing_order(images_of(scan.truth))), {}
+    inside = truth > 0.2 * truth.max()
+    for name, results in runs.items():
+        result, pixels = score(results, scan.truth), magnitudes(in_playing_order(images_of(results)))
+        row(name, f"{result.nrmse:.2f}  {result.curve_error:.2f}")
+        panels[name] = pixels[7, 0] * best_scale(pixels[inside], truth[inside])
+    return panels | {"truth": truth[7, 0]}
+
+
+def noisy_chest() -> None:
+    settings: dict[str, Any] = {"sequence__matrix": 128, "sequence__gating__phases": 1}
+    settings |= {"receiver__coils": 6, "receiver__noise": 2e-3}
+    masked, plain = Emulated("gated-dsa", **settings), Emulated("gated-dsa", sequence__mask=False, **settings)
+    rows = [
+        as_published("a noisy chest, less a mask that moved", masked, "gated-hypr-dsa", breathed(masked, (2, -1.5))),
+        as_published("a noisy chest, not subtracted", plain, "gated-hypr", plain.messages),
+    ]
+    draw("hypr", rows)
 
 
 def delay(scan: Emulated) -> None:
@@ -91,8 +134,9 @@ def delay(scan: Emulated) -> None:
 
 
 def main() -> None:
+    noisy_chest()
     chest = Emulated("gated-dsa")
-    rows = [compare("vessels in a chest, subtracted", chest, "gated-hypr-dsa", 45)]
+    compare("vessels in a chest, subtracted", chest, "gated-hypr-dsa")
     delay(chest)
     heading("HYPR, the same chest, with a mask of 17 beats at other angles: NRMSE, curve error")
     other = Emulated("gated-dsa", 1, sequence__frames=17, start_time_s=35_000)
@@ -103,7 +147,7 @@ def main() -> None:
         if isinstance(item, Acquisitions)
     ]
     result = score(chest.run("gated-hypr-dsa", mixed), chest.truth)
-    row("iterative", f"{result.nrmse:.2f}  {result.curve_error:.2f}")
+    row("default", f"{result.nrmse:.2f}  {result.curve_error:.2f}")
     if (DATA / "anatomy").is_dir():
         head = {"kind": "image", "file": str(DATA / "anatomy" / "head-angiogram.nii.gz"), "bolus": True}
         slab: dict[str, Any] = {
@@ -112,14 +156,13 @@ def main() -> None:
             "sequence__gating": {"phases": 1},
         }
         scan = Emulated("gated-mra", sequence__matrix=192, subject=head, receiver={"coils": 4, "noise": 1e-5}, **slab)
-        rows.append(compare("real head angiogram, simulated bolus", scan, "gated-hypr", 7))
+        compare("real head angiogram, simulated bolus", scan, "gated-hypr")
         rat = {"kind": "image", "file": str(DATA / "anatomy" / "rat-heart-cine.npy")}
         dense: dict[str, Any] = {"sequence__matrix": 192, "sequence__fov_mm": 290, "subject": rat, "receiver__coils": 4}
         scan = Emulated("gated-mra", sequence__gating={"phases": 2, "interval_ms": 400}, **dense)
-        compare("real rat heart, gated", scan, "gated-hypr", 21)
+        compare("real rat heart, gated", scan, "gated-hypr")
         scan = Emulated("gated-mra", sequence__gating=None, sequence__order="golden", sequence__frames=40, **dense)
-        rows.append(compare("real rat heart, not gated", scan, "hypr", 20))
-    draw("hypr", rows)
+        compare("real rat heart, not gated", scan, "hypr")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,6 @@ steps:
   - keep_raw
   - combine_coils
   - composite: {window: auto}
-  - hypr
+  - hypr: {variant: iterative}
   - fuse
   - mip: {angles_deg: [45, 90]}

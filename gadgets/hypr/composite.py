@@ -96,11 +96,11 @@ class Composite(Gadget):
         recon = scan.encoding(views.encoding_number).recon
         if len(series.frames) == 1:
             scan.warn("a composite has only one frame, so HYPR gains nothing; for shorter frames set frames.views")
-        if views.maps is not None:
-            scan.note("HYPR takes the sensitivities from its composite's coil images, and does not use the coil maps")
         coil_images = views_of(views, scan).gridded(recon.shape)
         made = composite.Composite(coil_images, composite.background_level(coil_images, self.threshold))
         shown = self._mask(recon.shape)
+        if self.threshold:
+            shown = made.support if shown is None else made.support & shown
         if self.remove_static:
             changing = composite.changing_pixels(frames_as_views(series.frames, scan), made)
             shown = changing if shown is None else changing & shown

@@ -14,11 +14,14 @@ from mrdnode.core.standard import TICK_MS, Array, elapsed_ms
 from mrdnode.formats.sources import open_source
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import views_of
-from mrdnode.toolbox.hypr.subtraction import mask_image, partners
+from mrdnode.toolbox.hypr.mask_fit import fit_mask
+from mrdnode.toolbox.hypr.subtraction import mask_image, partners, share_at_skin
 from mrdnode.toolbox.trajectories.views import Views, resample
 
 _DAY_TICKS = round(86_400_000 / TICK_MS)
-_FRAMES_AT_ONCE = 32
+_FRAMES_AT_ONCE = 32  # They share one mask image, where it has to be made.
+_MOST_SHARE_AT_SKIN = 0.3  # Good subtractions stay under 0.2; from 0.4 on the skin is as bright as a vessel.
+_LEAST_SHIFT_PX = 0.3  # worth a note
 _PAUSE_TICKS = round(60_000 / TICK_MS)
 
 
@@ -85,6 +88,11 @@ class SubtractMask(Gadget):
         description="`views` subtracts the mask's views at the same angle, and projects the mask image where there "
         "are none. `images` always projects it, which adds less noise but leaves more of the still tissue.",
     )
+    fit: bool = Field(
+        True,
+        description="First fit the mask's shift, drift, brightness in each beat and coil mix to the contrast scan, "
+        "which clears the skin's edges. Turn it off for plain subtraction, or if nearly all tissue enhances.",
+    )
 
     def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[FrameSeries]:
         masks: dict[tuple[int, ...], dict[int, Frame]] = {}
@@ -102,12 +110,29 @@ class SubtractMask(Gadget):
             if nearest != phase:
                 scan.warn(f"the mask lacks phase {phase}, so phase {nearest} stands in for it")
             subtracted = True
-            yield FrameSeries(_subtracted(phases[nearest], series, self.method, scan))
+            expected = _mask_on_views(phases[nearest], series.all_views(), self.method, scan)
+            yield FrameSeries(_less(series, self._matched(expected, series, scan)))
         if masks and not subtracted:
             raise DataError(
                 "every readout has idx.set 0, so there is no mask and contrast pair; "
                 "name a mask with --set earlier_mask.file=FILE, or use -c gated-hypr"
             )
+
+    def _matched(self, mask: Array, series: FrameSeries, scan: Scan) -> Array:
+        contrast = views_of(series.all_views(), scan)
+        frames = np.repeat(np.arange(len(series.frames)), [len(frame) for frame in series.frames])
+        if self.fit:
+            mask, shift_px = fit_mask(mask, contrast, frames)
+            if (distance_px := np.linalg.norm(shift_px)) > _LEAST_SHIFT_PX:
+                scan.note(f"the mask was moved by {distance_px:.1f} pixels to meet the contrast scan", topic="shift")
+        shape = scan.encoding(series.frames[0].encoding_number).recon.shape
+        if (share := share_at_skin(mask, contrast, shape)) > _MOST_SHARE_AT_SKIN:
+            scan.warn(
+                f"the mask moved too far between the breath-holds: {share:.0%} of the subtracted signal is skin "
+                "that did not cancel, and other edges may pass for vessels; repeat the mask, or use -c gated-hypr",
+                "mask moved",
+            )
+        return mask
 
 
 class SubtractBaseline(Gadget):
@@ -152,9 +177,12 @@ def _less_lines(frame: Frame, mask: Frame) -> Frame:
     )
 
 
-def _subtracted(mask_frame: Frame, series: FrameSeries, method: str, scan: Scan) -> list[Frame]:
-    mask, views = views_of(mask_frame, scan), series.all_views()
-    contrast = views_of(views, scan)
+def _subtracted(mask: Frame, series: FrameSeries, method: str, scan: Scan) -> list[Frame]:
+    return _less(series, _mask_on_views(mask, series.all_views(), method, scan))
+
+
+def _mask_on_views(mask_frame: Frame, views: Frame, method: str, scan: Scan) -> Array:
+    mask, contrast = views_of(mask_frame, scan), views_of(views, scan)
     if mask.data.shape[1] != contrast.data.shape[1]:
         raise DataError(f"the mask has {mask.data.shape[1]} channels, the scan {contrast.data.shape[1]}")
     if np.abs(mask_frame.headers["position"][0] - views.headers["position"][0]).max() > 0.5:
@@ -170,7 +198,12 @@ def _subtracted(mask_frame: Frame, series: FrameSeries, method: str, scan: Scan)
             scan.warn("the mask's spokes run in other directions, so fat and other off-resonant tissue will not cancel")
         image = mask_image(mask, scan.encoding(views.encoding_number).recon.shape, views.maps)
         (expected[~paired],) = resample(image, [contrast.trajectory[~paired]])
-    difference, ends = views.edited(contrast.data - expected), np.cumsum([len(frame) for frame in series.frames])
+    return expected
+
+
+def _less(series: FrameSeries, mask: Array) -> list[Frame]:
+    views = series.all_views()
+    difference, ends = views.edited(views.data - mask), np.cumsum([len(frame) for frame in series.frames])
     return [difference[end - len(frame) : end] for frame, end in zip(series.frames, ends, strict=True)]
 
 

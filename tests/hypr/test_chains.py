@@ -22,11 +22,13 @@ def sparse():
 def test_the_default_follows_the_curves_best_and_all_variants_beat_gridding(sparse):
     result = sparse.reconstruct()
     assert "auto chose 'gated-hypr'" in result.notes[0]
+    assert not result.warnings
     assert sorted((image.repetition, image.phase) for image in result.series()) == list(np.ndindex(12, 2))
     assert [image.phase for image in result.series(100)] == [0, 1]
     nrmse, curve_error = SPARSE.errors(result)
     assert nrmse < 0.15
     assert curve_error < 0.07
+    assert np.less(SPARSE.errors(sparse.reconstruct(hypr__variant="iterative")), (0.15, 0.07)).all()
     gridding = SPARSE.errors(sparse.reconstruct("gridding"))[0]
     for variant in ("original", "wright-huang", "local"):
         errors = SPARSE.errors(sparse.reconstruct(hypr__variant=variant))
@@ -46,6 +48,7 @@ def test_the_default_follows_the_curves_best_and_all_variants_beat_gridding(spar
 def test_subtraction_leaves_the_vessels(mask, settings, most):
     result = IN_BODY.scan(IN_BODY.mask(**mask), scan_set=1).reconstruct(**settings)
     assert "auto chose 'gated-hypr-dsa'" in result.notes[0]
+    assert not result.warnings
     nrmse, curve_error = IN_BODY.errors(result)
     assert (len(result.series()), nrmse < 0.25, curve_error < most) == (24, True, True), (nrmse, curve_error)
 
@@ -68,7 +71,7 @@ def test_a_missing_or_unfit_mask_is_named(sparse, tmp_path):
 def test_nothing_left_after_subtraction_gives_zeros_not_nan():
     still = Angiogram((16, 16), 3, body=BODY)
     still.parts = lambda beat, phase: []
-    for variant in ("iterative", "original", "wright-huang", "local"):
+    for variant in ("subspace", "iterative", "original", "wright-huang", "local"):
         assert not pixels(
             still.scan(still.mask(), scan_set=1).reconstruct("gated-hypr-dsa", hypr__variant=variant)
         ).any()

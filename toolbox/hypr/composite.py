@@ -51,6 +51,12 @@ class Composite:
         background = scipy.ndimage.gaussian_filter(self.coil_images * ~self.support, blur_px, truncate=2.5)
         return np.where(self.support, self.coil_images, background)
 
+    def expected(self, images: Array, frames: Sequence[Views]) -> Array:
+        """`[view, coil, sample]` of all `frames`, had they seen `images[frame, z, y, x]` in place of the support."""
+        coil_images = (np.where(self.support, image * self.maps, self.model) for image in images)
+        pairs = zip(coil_images, frames, strict=True)
+        return np.concatenate([resample(each, [frame.trajectory])[0] for each, frame in pairs])
+
     def residuals(self, frames: Sequence[Views]) -> list[Views]:
         """What each frame saw that the composite does not explain."""
         expected = resample(self.model, [frame.trajectory for frame in frames])
