@@ -18,19 +18,29 @@ from mrdnode.node.score import score
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.images.metrics import best_scale
 
-RULES: tuple[Any, ...] = ("one-view", "square-root", "minimum", "normalised", "iterative")
+IMAGE_RULES: tuple[Any, ...] = ("one-view", "square-root", "minimum", "normalised", "iterative")
+NOISY = 2e-4  # ten times the protocol's
 
 
-def accuracy(title: str, scan: Emulated, shown: int) -> dict[str, Array]:
+def accuracy(title: str, scan: Emulated, shown: int, most_curve_error: float = 0.10) -> dict[str, Array]:
+    """Each rule's scores, and panels of frame `shown`: the first view as gridded, and MIPs along its rays."""
     heading(f"Fusion, {title}, two views 60° apart, 12 spokes a frame: NRMSE, curve error")
-    truth, panels = images_of(scan.truth, 50)[shown].data[0].max(axis=0), {}
-    for rule in RULES:
+    truth, mips = images_of(scan.truth, 50)[shown].data[0].max(axis=0), {}
+    for rule in (*IMAGE_RULES, "fit"):
         results = images_of(scan.run("fusion", fuse__rule=rule))
         result, mip = score(results, scan.truth), results[shown].data[0].max(axis=0)
         row(rule, f"{result.nrmse:.2f}  {result.curve_error:.2f}")
-        panels[rule] = mip * best_scale(mip, truth)
-    target("default: curve error", result.curve_error or np.inf, at_most=0.10)
-    return panels | {"truth": truth}
+        mips[rule] = mip * best_scale(mip, truth)
+    target("default: curve error", result.curve_error or np.inf, at_most=most_curve_error)
+    views = images_of(scan.run("fusion", grid_volumes__series_too=True, fuse__rule="one-view"), 800)
+    gridded = [view for view in views if view.header["slice"] == 0][shown].data[0, 0]
+    return {
+        "a view, gridded": gridded * truth.max() / gridded.max(),
+        "published: square-root": mips["square-root"],
+        "iterative": mips["iterative"],
+        "default: fit": mips["fit"],
+        "truth": truth,
+    }
 
 
 def _large_scene(frames: int) -> Iterator[Image]:
@@ -58,7 +68,7 @@ def _volumes(rule: Any, frames: int) -> Iterator[Image]:
 
 def speed() -> None:
     heading("Fusion, 256 × 256 × 128: volumes a second")
-    for rule in RULES:
+    for rule in IMAGE_RULES:
         start_s = time.perf_counter()
         times_s = [time.perf_counter() for _ in _volumes(rule, 65)]
         name = f"{rule}, after {times_s[0] - start_s:.1f} s to prepare and register"
@@ -73,10 +83,10 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    rows = [accuracy("vessel trees", Emulated("projections"), 10)]
+    accuracy("vessel trees", Emulated("projections"), 10)
+    draw("fusion", [accuracy("noisy vessel trees", Emulated("projections", receiver__noise=NOISY), 10, 0.2)])
     if DATA.is_dir():
         head = {"kind": "image", "file": str(DATA / "anatomy" / "head-angiogram.nii.gz"), "bolus": True}
-        rows.append(accuracy("real head angiogram", Emulated("projections", subject=head, receiver__noise=1e-5), 12))
-    draw("fusion", rows)
+        accuracy("real head angiogram", Emulated("projections", subject=head, receiver__noise=1e-5), 12)
     speed()
     finish()

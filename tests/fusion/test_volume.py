@@ -29,10 +29,18 @@ def test_the_scalp_goes_and_a_vessel_loses_the_tissue_around_it():
     radii = np.sqrt(x**2 + y**2 + z**2)
     vessel = np.exp(-((y - 0.3 * x) ** 2 + (z - 4) ** 2) / 3) * (abs(x) < 12)
     volume = vessel + 0.1 * (radii < 18) + 0.28 * np.exp(-(((radii - 20) / 1.5) ** 2))
-    vessels = vessels_above_tissue(volume, Grid(volume.shape, np.ones(3), np.zeros(3), np.eye(3)), None)
+    vessels = vessels_above_tissue(volume, Grid(volume.shape, np.full(3, 4), np.zeros(3), np.eye(3)), None)
     assert vessels.mask[radii > 17].mean() < 0.005
     found = vessels.volume(vessels.values)[vessel > 0.3] * volume.max()
     assert found == pytest.approx(vessel[vessel > 0.3], abs=0.04)
+
+
+def test_a_wide_and_dim_vessel_is_no_tissue():
+    _, y_mm, x_mm = (np.indices((12, 48, 60)).T * [3, 1.5, 1.2]).T
+    aorta = np.hypot(x_mm - 40, y_mm - 36) < 11
+    volume = 0.08 + 0.25 * aorta + (np.hypot(x_mm - 8, y_mm - 8) < 2)
+    vessels = vessels_above_tissue(volume, Grid(volume.shape, np.array([1.2, 1.5, 3]), np.zeros(3), np.eye(3)), None)
+    assert vessels.volume(vessels.values)[aorta] * volume.max() == pytest.approx(0.25, abs=0.02)
 
 
 def test_the_projector_equals_a_direct_sum_and_has_its_adjoint():

@@ -9,7 +9,7 @@ from mrdnode.toolbox.fusion.rays import Grid, Sparse
 
 _LEAST_LEVEL = 0.1  # of the peak; below it lies the ringing of the brightest vessels
 _TISSUE_SHARE = 0.15  # of the volume; vessels alone never fill so much
-_RING_VOXELS = 5  # wider than most vessels, yet the scalp is nearly flat across it
+_RING_MM, _RING_VOXELS = 20, 5  # the least radius: the ring leaves an aorta, yet the scalp is nearly flat across it
 _RING_PERCENTILE = 40  # under the median, since vessels cross the ring
 _BRIGHTEST_TISSUE = 0.3  # of the peak; a ring that is brighter lies within a wide vessel
 
@@ -76,15 +76,16 @@ def vessels_above_tissue(volume: Array, grid: Grid, threshold: float | None) -> 
     if not _tissue(volume).size or min(volume.shape) < 2:
         return bright
     volume = volume / volume.max()
-    slopes = np.gradient(scipy.ndimage.gaussian_filter(volume, 0.7))
-    tensor = np.zeros((len(bright.values), 3, 3), np.float32)
+    radii = (max(_RING_MM, _RING_VOXELS * np.median(grid.voxel_mm)) / grid.voxel_mm[::-1]).astype(np.float32)
+    slopes = np.gradient(scipy.ndimage.gaussian_filter(volume, radii / 7), *(1 / radii))
+    tensor, window = np.zeros((len(bright.values), 3, 3), np.float32), 2 * (radii // 2).astype(int) + 1
     for row, column in zip(*np.tril_indices(3), strict=True):
-        tensor[:, row, column] = scipy.ndimage.uniform_filter(slopes[row] * slopes[column], 5)[bright.mask]
-    axes, angles = np.linalg.eigh(tensor)[1], np.linspace(0, 2 * np.pi, 12, endpoint=False)
-    ring = bright.indices[..., None] + _RING_VOXELS * axes[..., :2] @ np.array([np.cos(angles), np.sin(angles)])
-    levels = np.zeros(len(ring))
-    for sag in (-0.6, 0, 0.6):  # in voxels, as a curved sheet falls away from its tangent plane
-        places = (ring + sag * axes[..., 2:]).swapaxes(0, 1)
+        tensor[:, row, column] = scipy.ndimage.uniform_filter(slopes[row] * slopes[column], window)[bright.mask]
+    axes, centres = np.linalg.eigh(tensor)[1] * radii[:, None], bright.indices[..., None].astype(np.float32)
+    angles, levels = np.linspace(0, 2 * np.pi, 12, endpoint=False), np.zeros(len(centres))
+    for sag in (-0.12, 0, 0.12):  # of the radius, as a curved sheet falls away from its tangent plane
+        ring = np.array([np.cos(angles), np.sin(angles), np.full(len(angles), sag)], np.float32)
+        places = (centres + axes @ ring).swapaxes(0, 1)
         around = scipy.ndimage.map_coordinates(volume, places, order=1, mode="nearest")
         levels = np.maximum(levels, np.percentile(around, _RING_PERCENTILE, axis=1))
     excess = np.maximum(volume[bright.mask] - np.minimum(levels, _BRIGHTEST_TISSUE), 0)
