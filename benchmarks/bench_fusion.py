@@ -22,7 +22,7 @@ IMAGE_RULES: tuple[Any, ...] = ("one-view", "square-root", "minimum", "normalise
 NOISY = 2e-4  # ten times the protocol's
 
 
-def accuracy(title: str, scan: Emulated, shown: int, most_curve_error: float = 0.10) -> dict[str, Array]:
+def accuracy(title: str, scan: Emulated, shown: int) -> dict[str, Array]:
     """Each rule's scores, and panels of frame `shown`: the first view as gridded, and MIPs along its rays."""
     heading(f"Fusion, {title}, two views 60° apart, 12 spokes a frame: NRMSE, curve error")
     truth, mips = images_of(scan.truth, 50)[shown].data[0].max(axis=0), {}
@@ -31,7 +31,7 @@ def accuracy(title: str, scan: Emulated, shown: int, most_curve_error: float = 0
         result, mip = score(results, scan.truth), results[shown].data[0].max(axis=0)
         row(rule, f"{result.nrmse:.2f}  {result.curve_error:.2f}")
         mips[rule] = mip * best_scale(mip, truth)
-    target("default: curve error", result.curve_error or np.inf, at_most=most_curve_error)
+    target("default: curve error", result.curve_error or np.inf, at_most=0.10)
     views = images_of(scan.run("fusion", grid_volumes__series_too=True, fuse__rule="one-view"), 800)
     gridded = [view for view in views if view.header["slice"] == 0][shown].data[0, 0]
     return {
@@ -84,7 +84,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     accuracy("vessel trees", Emulated("projections"), 10)
-    draw("fusion", [accuracy("noisy vessel trees", Emulated("projections", receiver__noise=NOISY), 10, 0.2)])
+    draw("fusion", [accuracy("noisy vessel trees", Emulated("projections", receiver__noise=NOISY), 10)])
     if DATA.is_dir():
         head = {"kind": "image", "file": str(DATA / "anatomy" / "head-angiogram.nii.gz"), "bolus": True}
         accuracy("real head angiogram", Emulated("projections", subject=head, receiver__noise=1e-5), 12)
