@@ -3,6 +3,7 @@
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from measure import DATA, finish, heading, row, seconds, target
 
@@ -23,6 +24,13 @@ from mrdnode.toolbox.trajectories.views import Views
 
 SHAPE, VIEWS, TR_S = (1, 128, 128), 32, 3e-3
 CHAINS = ("gridding", "pars", "cg-sense")
+FORMS: dict[str, tuple[str, dict[str, Any]]] = {
+    "gridding": ("gridding", {}),
+    "published PARS": ("pars", {"pars__maps": "composite", "pars__weighting": "none"}),
+    "pars": ("pars", {}),
+    "plain CG-SENSE": ("cg-sense", {"cg_sense__damping": 0, "cg_sense__smoothing": 0}),
+    "cg-sense": ("cg-sense", {}),
+}
 
 
 def accuracy(scan: Emulated) -> dict[str, Array]:
@@ -35,6 +43,21 @@ def accuracy(scan: Emulated) -> dict[str, Array]:
     for key, value in (("maps", "composite"), ("weighting", "support"), ("weighting", "none")):
         row(f"pars, {key} {value}", f"{scan.score('pars', **{f'pars__{key}': value}).nrmse:.3f}")
     target("pars", nrmse(panels["pars"], truth), at_most=0.03)
+    return panels | {"truth": truth}
+
+
+def patient() -> dict[str, Array]:
+    heading("Parallel imaging with noise, unequal delays and a head wider than the image, 34 golden spokes: NRMSE")
+    spokes = {"kind": "radial", "matrix": 128, "fov_mm": 140, "views": 34, "order": "golden"}
+    delays = {"gradient_delay_us": [3, 1, 0]}
+    scan = Emulated("radial", sequence=spokes, subject__lipid=0, imperfections=delays, receiver__noise=3e-3)
+    # The emulator's truth wraps around like a Cartesian image, so it is cut from a field of view twice as wide.
+    wide = Emulated("radial", sequence=spokes | {"matrix": 256, "fov_mm": 280}, subject__lipid=0)
+    truth, panels = wide.truth[0].data[0, 0, 64:192, 64:192], {}
+    for name, (chain, settings) in FORMS.items():
+        image = images_of(scan.run(chain, **settings))[0].data[0, 0]
+        panels[name] = image * best_scale(image, truth)
+        row(name, f"{nrmse(image, truth):.3f}")
     return panels | {"truth": truth}
 
 
@@ -104,11 +127,11 @@ def before_hypr() -> None:
 
 def main() -> None:
     scan = Emulated("radial", sequence__views=VIEWS, subject__lipid=0, receiver={"noise": 1e-4, "noise_readouts": 0})
-    rows = [accuracy(scan), *([real()] if DATA.is_dir() else [])]
+    draw("parallel", [accuracy(scan), *([real()] if DATA.is_dir() else [])])
+    draw("parallel-patient", [patient()])
     with tempfile.TemporaryDirectory() as folder:
         speed(scan, Path(folder))
     before_hypr()
-    draw("parallel", rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ steps:
   - frames
   - include: prepare-spokes
   - compress_coils
-  - pars
+  # Each frame needs new weights. HYPR takes its detail from the composite, so fewer reference points will do.
+  - pars: {angular_acceleration: 4}
   - composite: {window: 8}
   - hypr: {variant: local, blur_px: 4}
   - mip

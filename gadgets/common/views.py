@@ -1,14 +1,16 @@
 """Frames on a trajectory, as the arrays that the toolbox takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mrdnode.core import Acquisitions, DataError, Frame, Scan
+from mrdnode.core.messages import MetaValue
 from mrdnode.core.standard import Array
-from mrdnode.toolbox.trajectories.gridding import Gridder
-from mrdnode.toolbox.trajectories.views import Views, resample
+from mrdnode.toolbox.trajectories.extent import enclosing_shape
+from mrdnode.toolbox.trajectories.reprojection import reprojected
+from mrdnode.toolbox.trajectories.views import Views
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +18,8 @@ class FilledFrame(Frame):
     """A frame with synthesised readouts, which are empty where the acquired ones are dense enough."""
 
     density: Array  # [readout, sample], for gridding; zero where a sample is empty
+    extent: tuple[int, ...]  # (z, y, x), the matrix that holds all the tissue; no smaller than the recon space
+    meta: Mapping[str, MetaValue]  # for its image
 
 
 def trajectory_of(block: Acquisitions, scan: Scan) -> Array:
@@ -40,8 +44,15 @@ def whole_views(frame: Frame, scan: Scan) -> Frame:
     """For methods that need whole projections: empty samples are read off the frame's own image."""
     if not isinstance(frame, FilledFrame):
         return frame
-    trajectory = trajectory_of(frame, scan)
-    gridder = Gridder(trajectory, scan.encoding(frame.encoding_number).recon.shape, frame.density)
-    (expected,) = resample(gridder(frame.data), [trajectory])
-    expected += resample(gridder(frame.data - expected), [trajectory])[0]
-    return Frame.join([frame.edited(np.where(frame.data.any(axis=1, keepdims=True), frame.data, expected))])
+    data, empty = frame.data.copy(), (frame.density == 0) & ~frame.data.any(axis=1)
+    if empty.any():
+        data.swapaxes(1, 2)[empty] = reprojected(views_of(frame, scan), frame.density, frame.extent, empty)
+    return Frame.join([frame.edited(data)])
+
+
+def tissue_extent(views: Views, shape: Sequence[int], noise_variance: float, scan: Scan) -> tuple[int, ...]:
+    """The matrix that a model of `views` needs. Tissue that it left out would streak across the image."""
+    extent = enclosing_shape(views, shape, noise_variance)
+    if extent != tuple(shape):
+        scan.note("tissue reaches beyond the field of view, so a larger one is modelled and then cropped")
+    return extent

@@ -4,22 +4,29 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
 from mrdnode.core import Frame, FrameSeries, Gadget, Scan
+from mrdnode.core.standard import Array
+from mrdnode.gadgets.common.misfit import check_fit, checked_weights
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
-from mrdnode.gadgets.common.views import FilledFrame, views_of
+from mrdnode.gadgets.common.views import FilledFrame, tissue_extent, views_of
+from mrdnode.toolbox.coils.calibration import noise_variance
 from mrdnode.toolbox.hypr.stack import is_stack
 from mrdnode.toolbox.pars.frames import CannotCalibrate, Options, Synthesiser
+from mrdnode.toolbox.trajectories.reprojection import reprojected
+from mrdnode.toolbox.trajectories.views import Views
 
-_TRAJECTORIES_KEPT = 16
+_TRAJECTORIES_KEPT = 16  # For each slice: enough for the usual interleaved orders, at a few megabytes each.
 
 
 class Pars(Gadget):
     """Add the spokes or spiral interleaves that a frame lacks, from the neighbouring samples of all coils.
 
     Acquired samples are kept, and none is made inside the Nyquist radius. Weights are kept for later frames of the same
-    slice and trajectory. A frame that cannot be calibrated passes unchanged, with a warning.
+    slice and trajectory. A frame that cannot be calibrated passes unchanged, with a warning. Tissue beyond the field
+    of view is modelled where spokes show it, and the step warns if the image of a filled frame misses the data.
     """
 
     needs = (CYCLES_PER_PIXEL,)
@@ -77,31 +84,26 @@ class Pars(Gadget):
 
     def process(self, messages: Iterator[Frame | FrameSeries], scan: Scan) -> Iterator[Frame | FrameSeries]:
         options = Options(**self.model_dump(exclude={"refresh"}))
-        slices: dict[tuple[int, ...], dict[bytes, tuple[Synthesiser, int]]] = {}
+        slices: dict[tuple[int, ...], dict[bytes, tuple[Synthesiser, float, int]]] = {}
 
         def filled(frame: Frame) -> Frame:
             views = views_of(frame, scan)
             known = slices.setdefault((frame.encoding_number, int(frame.idx["slice"][0]), views.data.shape[1]), {})
-            synthesiser, uses = known.pop(key := views.trajectory.tobytes(), (None, 0))
+            synthesiser, noise, uses = known.pop(key := views.trajectory.tobytes(), (None, 0.0, 0))
             if synthesiser is None or uses == self.refresh:
-                shape = scan.encoding(frame.encoding_number).recon.shape
+                shape, noise = scan.encoding(frame.encoding_number).recon.shape, noise_variance(views)
                 if frame.maps is not None and is_stack(views.trajectory, shape[0]):
                     scan.note("PARS calibrates a stack of stars plane by plane, and does not use the coil maps")
                 try:
-                    synthesiser, uses = Synthesiser(views, shape, options, frame.maps), 0
+                    extent = tissue_extent(views, shape, noise, scan)
+                    synthesiser, uses = Synthesiser(views, extent, options, frame.maps), 0
                 except CannotCalibrate as reason:
                     scan.warn(f"{reason}, so the frames are left undersampled")
                     return frame
-            known[key] = (synthesiser, uses + 1)
+            known[key] = (synthesiser, noise, uses + 1)
             if len(known) > _TRAJECTORIES_KEPT:
                 del known[next(iter(known))]
-            # New readouts go beside their parents, so the middle of the frame stays where it was in time.
-            order = synthesiser.parents.argsort(kind="stable")
-            rows = synthesiser.parents[order]
-            data, trajectory, density = (
-                part[order] for part in (synthesiser(views.data), synthesiser.trajectory, synthesiser.density)
-            )
-            return FilledFrame(frame.headers[rows], data, trajectory, frame.numbers[rows], density).with_coils_of(frame)
+            return _filled(frame, views, synthesiser, noise, scan)
 
         for message in messages:
             yield (
@@ -109,3 +111,29 @@ class Pars(Gadget):
                 if isinstance(message, Frame)
                 else replace(message, frames=list(map(filled, message.frames)))
             )
+
+
+def _filled(frame: Frame, views: Views, synthesiser: Synthesiser, noise: float, scan: Scan) -> FilledFrame:
+    filled = Views(synthesiser.trajectory, synthesiser(views.data))
+    residual = check_fit(views, _expected(filled, views, synthesiser), synthesiser.shape, noise, scan)
+    # New readouts go beside their parents, so the middle of the frame stays where it was in time.
+    order = synthesiser.parents.argsort(kind="stable")
+    rows = synthesiser.parents[order]
+    return FilledFrame(
+        frame.headers[rows],
+        filled.data[order],
+        filled.trajectory[order],
+        frame.numbers[rows],
+        synthesiser.density[order],
+        synthesiser.shape,
+        residual.meta,
+    ).with_coils_of(frame)
+
+
+def _expected(filled: Views, acquired: Views, synthesiser: Synthesiser) -> Array:
+    """The image of all readouts, projected back onto the acquired samples that are checked."""
+    checked = checked_weights(acquired.trajectory, synthesiser.shape) > 0
+    wanted = np.pad(checked, ((0, len(filled.data) - len(checked)), (0, 0)))
+    expected = np.zeros_like(acquired.data)
+    expected.swapaxes(1, 2)[checked] = reprojected(filled, synthesiser.density, synthesiser.shape, wanted)
+    return expected

@@ -7,6 +7,7 @@ from pydantic import Field
 from mrdnode.core import Frame, Gadget, Image, Scan
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import FilledFrame, trajectory_of
+from mrdnode.toolbox.trajectories.density import density_weights
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.spokes import as_spokes
 
@@ -24,8 +25,13 @@ class Grid(Gadget):
             if len(frame) == 1 and frame.idx["repetition"][0] == 1 and as_spokes(trajectory):
                 scan.warn("each repetition is a single spoke; gather them with --set frames.views=N")
             if gridder is None or not gridder.fits(trajectory, recon.shape):
-                gridder = Gridder(trajectory, recon.shape, frame.density if isinstance(frame, FilledFrame) else None)
-            yield Image.from_readouts(gridder(frame.data), frame.headers, recon).with_maps(frame.maps)
+                if isinstance(frame, FilledFrame):
+                    density = frame.density
+                else:
+                    density = density_weights(trajectory, recon.shape[-trajectory.shape[2] :], signed=True)
+                gridder = Gridder(trajectory, recon.shape, density)
+            image = Image.from_readouts(gridder(frame.data), frame.headers, recon).with_maps(frame.maps)
+            yield image.edited(meta=frame.meta) if isinstance(frame, FilledFrame) else image
 
 
 class GridVolumes(Gadget):

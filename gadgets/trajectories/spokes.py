@@ -11,6 +11,7 @@ from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import views_of
 from mrdnode.toolbox.hypr.stack import is_stack
+from mrdnode.toolbox.trajectories.extent import central_plane
 from mrdnode.toolbox.trajectories.gradient_delay import delayed, estimate_delays
 from mrdnode.toolbox.trajectories.spokes import as_spokes, needs_oversampling, oversampled
 
@@ -47,10 +48,7 @@ class GradientDelay(Gadget):
             yield frames[0] if isinstance(message, Frame) else replace(message, frames=frames)
 
     def _delays(self, frame: Frame, scan: Scan) -> Array | None:
-        trajectory, data = views_of(frame, scan)
-        if is_stack(trajectory, scan.encoding(frame.encoding_number).recon.shape[0]):
-            central = trajectory[:, 0, 2] == trajectory[np.abs(trajectory[:, 0, 2]).argmin(), 0, 2]
-            trajectory, data = trajectory[central, :, :2], data[central]
+        trajectory, data = central_plane(views_of(frame, scan), scan.encoding(frame.encoding_number).recon.shape[0])
         if self.samples is not None:
             along = np.resize(self.samples, 2)
             return np.diag([*along, along.mean()][: trajectory.shape[2]]) if as_spokes(trajectory) else None

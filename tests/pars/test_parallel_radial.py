@@ -136,11 +136,13 @@ def test_what_cannot_be_calibrated_says_so(chain, views, coils, warning):
     assert pixels(result).any()
 
 
+@pytest.mark.slow
 def test_the_real_scan_of_29_spokes(data):
     reference = pixels(reconstruct(data / "raw" / "radial-phantom-69.h5", "cg-sense"))
     for chain, least in (("pars", 0.92), ("cg-sense", 0.95)):
         result = reconstruct(data / "raw" / "radial-phantom-29.h5", chain)
         assert correlation(pixels(result), reference) >= least
+        assert not result.warnings
     assert float(re.search(r"delay of ([\d.]+) samples", " ".join(result.notes))[1]) == pytest.approx(0.63, abs=0.1)
 
 

@@ -27,10 +27,21 @@ def test_cg_sense_minimises_its_objective(spokes):
     k, maps, matrix, data = scan(spokes)
     guess = np.linspace(0, 2j, 120, dtype=np.complex64)
     weights = np.minimum(Gridder(k, SHAPE).weights, 1)
-    damping = 100 * 1e-3 / 2**2 / np.maximum(abs(guess) / 2, 0.05)
+    damping = 30 * 3e-3 / 2**2 / np.maximum(abs(guess) / 2, 0.05)
     expected = guess + dense_solve(matrix, weights, data - matrix @ guess, damping)
-    found = CgSense(k, SHAPE)(data, maps, guess.reshape(SHAPE), iterations=60, noise_variance=1e-3)
+    found = CgSense(k, SHAPE)(data, maps, guess.reshape(SHAPE), iterations=60, noise_variance=3e-3, smoothing=0)
     assert phantoms.error(found, expected) < 5e-3
+
+    # Total variation, with the edges of that first result.
+    pixels = np.eye(120).reshape(10, 12, 120)
+    steps = np.stack([np.diff(pixels, axis=axis, append=pixels.take([-1], axis)).reshape(120, 120) for axis in (0, 1)])
+    edges = np.hypot(np.linalg.norm(steps @ expected, axis=0) / 3e-3**0.5, 0.5)
+    roughness = sum(step.T * (20 * 0.15 / edges) @ step for step in steps)
+    back = (matrix.conj() * weights[:, None, :, None]).reshape(data.size, -1).T
+    normal = back @ matrix.reshape(data.size, -1) + np.diag(damping)
+    smooth = np.linalg.solve(normal + roughness, normal @ expected)
+    found = CgSense(k, SHAPE)(data, maps, guess.reshape(SHAPE), iterations=120, noise_variance=3e-3, smoothing=20)
+    assert phantoms.error(found, smooth) < 0.01 < 0.1 < phantoms.error(expected, smooth)
 
 
 def test_a_subspace_fit_damps_each_component_by_its_own_amount():

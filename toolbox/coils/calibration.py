@@ -10,6 +10,7 @@ import scipy.spatial
 from mrdnode.toolbox.arrays import Array, resize_centred
 from mrdnode.toolbox.coils.channels import covariance
 from mrdnode.toolbox.operators import Nufft
+from mrdnode.toolbox.trajectories.density import density_weights
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.views import Views
 
@@ -45,12 +46,12 @@ def nyquist_radius(trajectory: Array, size: int) -> float:
 
 def centre_images(views: Views, shape: Sequence[int], radius: float, coarse: Sequence[int] | None = None) -> Array:
     """Coil images of the centre of k-space, tapered to zero at 1.5 times `radius`; on a `coarse` matrix if given."""
-    gridder = Gridder(views.trajectory, shape)
+    dimensions = views.trajectory.shape[2]
+    gridder = Gridder(views.trajectory, shape, density_weights(views.trajectory, shape[-dimensions:], signed=True))
     distances = np.linalg.norm(views.trajectory, axis=2) / (1.5 * radius)
     gridder.weights = gridder.weights * np.cos(np.pi / 2 * np.minimum(distances, 1)) ** 2
     if coarse is None:
         return gridder(views.data)
-    dimensions = views.trajectory.shape[2]
     k = views.trajectory * (np.array(shape) / coarse)[::-1][:dimensions]
     inside = (distances < 1) & (np.abs(k).max(axis=2) < 0.5)
     samples = (views.data.swapaxes(0, 1)[:, inside] * gridder.weights[inside])[None]

@@ -107,6 +107,12 @@ def resampled(smooth: Array, shape: Sequence[int], fractions: Sequence[float] = 
     return smooth
 
 
+def inset(given: Array, maps: Array) -> Array:
+    """`maps[coil, z, y, x]` with `given`, of a field of view no larger, in their middle."""
+    covered = resize_centred(np.ones(given.shape[1:], bool), maps.shape[1:])
+    return np.where(covered, resize_centred(given, maps.shape[1:]), maps)
+
+
 def low_resolution(acs: Array, shape: Sequence[int]) -> Array:
     """Coil images of `shape` from `acs[coil, kz, ky, kx]`, under a Hann window against ringing."""
     tapers = [np.cos(np.pi * centred_range(size) / (size + 1), dtype=np.float32) ** 2 for size in acs.shape[1:]]

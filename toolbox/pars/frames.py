@@ -9,14 +9,14 @@ import numpy as np
 from mrdnode.toolbox.arrays import Array, centred_range
 from mrdnode.toolbox.coils.calibration import LEAST_RADIUS_CYCLES, centre_images, noise_variance, nyquist_radius
 from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
-from mrdnode.toolbox.coils.sensitivities import resampled
+from mrdnode.toolbox.coils.sensitivities import inset, resampled
 from mrdnode.toolbox.hypr.stack import is_stack
 from mrdnode.toolbox.pars import weights
 from mrdnode.toolbox.pars.geometry import Family, families
 from mrdnode.toolbox.trajectories.views import Views
 
-_SUPPORT_LEVEL = 0.08
-_CELLS = {2: 32, 3: 16}
+_SUPPORT_LEVEL = 0.08  # Of the peak: above the ringing of a low-resolution image.
+_CELLS = {2: 32, 3: 16}  # The fewest across the maps, in 2D and 3D. They hold little finer detail.
 
 
 class Options(NamedTuple):
@@ -41,6 +41,8 @@ class Synthesiser:
     """
 
     def __init__(self, views: Views, shape: Sequence[int], options: Options, maps: Array | None = None) -> None:
+        """`shape` must hold all the tissue. `maps[coil, z, y, x]` may cover only its middle."""
+        self.shape = tuple(shape)
         if views.data.shape[1] < 2:
             raise CannotCalibrate("PARS needs more than one coil")
         self._to_slices: Array | None = None
@@ -131,12 +133,13 @@ def weighted_maps(
     options: Options,
     given: Array | None = None,
 ) -> Array:
+    """Sensitivity maps `[coil, *coarse]` times the weight of each cell: c · W of equation 15."""
     low = centre_images(views, shape, radius, coarse)
     level = root_sum_of_squares(low)
     if not level.any():
         return np.ones_like(low)
     if given is not None:
-        low = resampled(given, coarse) * level
+        low = resampled(inset(given, resampled(divided(low, level), shape)), coarse) * level
     elif options.maps == "composite":
         level = resampled(root_sum_of_squares(views.gridded(shape)), coarse)
     weights = {"object": level / level.max(), "support": level > _SUPPORT_LEVEL * level.max(), "none": 1}

@@ -73,14 +73,20 @@ class _Lines:
         parents, places, misses = self._sources(members, _unit(angles))
         starts, widths = angles[:, count // 2 - 1], np.diff(angles)[:, count // 2 - 1]
         new = np.minimum(np.ceil(widths * self._edge_cycles - 0.1) - 1, _MOST_NEW_PER_GAP).astype(int)
-        shapes = np.column_stack([new, np.diff(angles) * self._edge_cycles * 10 + 0.25, misses * 5 + 0.25]).round()
+        # Where the axes' gradient delays differ, spokes pass beside the centre. New ones keep between their parents.
+        sideways = self._spokes.misses[members] * np.sum(self._spokes.directions[members] * _unit(angles), axis=2)
+        spreads = np.diff(angles) * self._edge_cycles * 10, np.diff(sideways) * self._size * 10, misses * 5
+        shapes = np.column_stack([new, np.hstack(spreads) + 0.25]).round()
         alike = defaultdict(list)
         for gap in np.flatnonzero((new > 0) & (widths <= np.pi / 2 + 1e-3)):
             alike[tuple(shapes[gap])].append(gap)
         for gaps in alike.values():
             fractions = np.arange(1, new[gaps[0]] + 1) / (new[gaps[0]] + 1)
-            directions = _unit(starts[gaps, None] + widths[gaps, None] * fractions)
-            yield Family(self._along(directions), parents[gaps], places[gaps], starts[gaps])
+            bearings = starts[gaps, None] + widths[gaps, None] * fractions
+            beside = sideways[gaps, count // 2 - 1 : count // 2 + 1] @ [1 - fractions, fractions]
+            shifts = (beside[..., None] * _unit(bearings + np.pi / 2)).astype(np.float32)
+            targets = self._along(_unit(bearings)) + shifts[:, :, None]
+            yield Family(targets, parents[gaps], places[gaps], starts[gaps])
 
     def solid(self) -> Iterator[Family]:
         """The gaps are the triangles between neighbouring spokes on the sphere."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import finufft
 import numpy as np
+from scipy.linalg.lapack import cgesv
 
 from mrdnode.toolbox.arrays import Array, centred_range
 from mrdnode.toolbox.pars.geometry import Family
@@ -143,7 +144,8 @@ class Pars:
             gram, diagonal = both[..., :unknowns], np.arange(unknowns)
             ridges = self._ridges(np.linalg.norm(targets[part, 0], axis=1))
             gram[:, diagonal, diagonal] += (ridges * gram[:, diagonal, diagonal].real.mean(axis=1))[:, None]
-            values[part] = np.linalg.solve(gram, both[..., unknowns:])
+            # LAPACK's own routine, since NumPy's would work in double precision and take three times as long.
+            values[part] = [cgesv(*system)[2] for system in zip(gram, both[..., unknowns:], strict=True)]
 
         for_each(solve, range(0, len(sources), step))
         return values
@@ -178,8 +180,8 @@ class Pars:
         acquired = len(self._trajectory)
         beyond = (np.linalg.norm(self.trajectory, axis=2) - self.inner_radius) * self._size / _FADE_CYCLES
         fade = np.clip(beyond, 0, 1)
-        weights = fade * density_weights(self.trajectory, shape)
-        weights[:acquired] += (1 - fade[:acquired]) * density_weights(self._trajectory, shape)
+        weights = fade * density_weights(self.trajectory, shape, signed=True)
+        weights[:acquired] += (1 - fade[:acquired]) * density_weights(self._trajectory, shape, signed=True)
         return np.asarray(weights, np.float32)
 
 

@@ -13,18 +13,24 @@ _ITERATIONS, _MOMENTUM = 20, 0.8  # Together, enough for the crowded start of a 
 _KERNEL_NARROWING = 1.2  # A narrower kernel follows the steep density near the centre more closely.
 _RAMP_CORRECTED_STEPS = 16  # Further out, the corrected ramp is |k| to within a part in a thousand.
 _SAME_DIRECTION = 1e-4  # In radians: above single precision's rounding, and far below any angle between spokes.
+_LEAST_MISS_STEPS = 0.005  # A miss of one sample costs about a third of the image, so less than this cannot be seen.
+_BLEND_RAD = 0.03  # Misses are averaged over this angle, since rays that lie closer cross each other far out.
 
 
-def density_weights(trajectory: Array, shape: Sequence[int]) -> Array:
-    """Weights `[readout, sample]`: in closed form for spokes and stacks of them, else by iteration."""
+def density_weights(trajectory: Array, shape: Sequence[int], signed: bool = False) -> Array:
+    """Weights `[readout, sample]`: in closed form for spokes and stacks of them, else by iteration.
+
+    `signed` weights are also right for spokes that miss the centre, as they do when the axes' gradient delays differ.
+    A few are then negative, which suits gridding but not a least-squares fit.
+    """
     if len(shape) == 3 and np.ptp(trajectory[..., 2], axis=1).max() < 0.01 / shape[0]:
         planes = np.round(trajectory[:, 0, 2] * shape[0] * 50) / (shape[0] * 50)
         if len(np.unique(planes)) <= min(2 * shape[0], len(planes) // 2):
-            return _stack_weights(trajectory, planes, shape)
+            return _stack_weights(trajectory, planes, shape, signed)
     spokes = as_spokes(trajectory)
     if spokes is None or (len(shape) == 3 and np.linalg.matrix_rank(spokes.directions, 1e-3) < 3):
         return iterative_weights(trajectory, shape)
-    return radial_weights(spokes)
+    return radial_weights(spokes, signed)
 
 
 def iterative_weights(trajectory: Array, shape: Sequence[int]) -> Array:
@@ -43,7 +49,7 @@ def iterative_weights(trajectory: Array, shape: Sequence[int]) -> Array:
     return weights
 
 
-def radial_weights(spokes: Spokes) -> Array:
+def radial_weights(spokes: Spokes, signed: bool = False) -> Array:
     """Each half of a spoke takes the directions nearest to it, among the halves that reach as far."""
     radii, steps = spokes.radii, spokes.steps[:, None]
     reach = np.stack([radii[:, -1], -radii[:, 0]])
@@ -53,15 +59,40 @@ def radial_weights(spokes: Spokes) -> Array:
     present = reach > np.minimum(2 * steps.T, 0.5 * reach[::-1])
     inner = _shares(rays, present, share_out)
     shares = _along_spokes(inner, radii, steps)
+    misses = signed and present.all() and np.abs(spokes.misses / spokes.steps).max() > _LEAST_MISS_STEPS
+    correction = _off_centre_correction(spokes, inner) if misses else np.float32(0)
     short = present & (reach < 0.9 * reach[::-1])
     if short.any():
         outer = np.where(short, inner, _shares(rays, present & ~short, share_out))
         beyond = np.abs(radii) > np.median(reach[short]) + steps / 2
         shares = np.where(beyond, _along_spokes(outer, radii, steps), shares)
+        correction = correction * ~beyond
     if not spokes.evenly_sampled:
         return np.asarray(shares * np.abs(radii ** (1 if planar else 2) * np.gradient(radii, axis=1)), np.float32)
     steps = steps.astype(np.float32)
-    return np.asarray(shares * steps * (steps * _ramp(np.abs(radii) / steps) if planar else radii**2), np.float32)
+    weights = shares * steps * (steps * _ramp(np.abs(radii) / steps) if planar else radii**2)
+    return np.asarray(weights + correction, np.float32)
+
+
+def _off_centre_correction(spokes: Spokes, shares: Array) -> Array:
+    """What to add to the weights of 2D spokes that miss the centre, given `shares[half, view]` in radians.
+
+    Two rays that miss it by m₁ and m₂ lie `r Δθ + m₂ - m₁` apart at radius r. Each ray also leaves an area of
+    `m² Δθ / 2` uncovered at the centre. The step at r = 0 and that spike are band-limited, as the ramp is.
+    """
+    steps = spokes.steps[:, None]
+    rays = np.concatenate([spokes.directions, -spokes.directions])
+    order = np.argsort(np.arctan2(rays[:, 1], rays[:, 0]))
+    widths, misses = shares.ravel()[order], np.concatenate([spokes.misses, -spokes.misses])[order]
+    borders, integral = (np.cumsum(np.append(0, each)) for each in (widths, widths * misses))
+    # Opposite halves cancel, so the integral is periodic.
+    before, after = (np.interp(borders + side * _BLEND_RAD, borders, integral, period=borders[-1]) for side in (-1, 1))
+    widening = np.empty(len(rays))
+    widening[order] = np.diff(after - before) / (2 * _BLEND_RAD)
+    places = spokes.radii / steps
+    sides = 2 / np.pi * scipy.special.sici(np.pi * places)[0]
+    uncovered = (shares[0] * spokes.misses**2)[:, None] * np.sinc(places)
+    return np.asarray(widening[: len(steps), None] * steps * sides + uncovered)
 
 
 def _along_spokes(shares: Array, radii: Array, steps: Array) -> Array:
@@ -108,7 +139,7 @@ def _solid_angle_shares(rays: Array) -> Array:
     return np.asarray(np.minimum(areas, 8 * np.median(areas)))
 
 
-def _stack_weights(trajectory: Array, planes: Array, shape: Sequence[int]) -> Array:
+def _stack_weights(trajectory: Array, planes: Array, shape: Sequence[int], signed: bool) -> Array:
     levels = np.unique(planes)
     thickness = np.gradient(levels) if len(levels) > 1 else np.array([1 / shape[0]])
     weights = np.empty(trajectory.shape[:2], np.float32)
@@ -116,6 +147,6 @@ def _stack_weights(trajectory: Array, planes: Array, shape: Sequence[int]) -> Ar
     for level, share in zip(levels, thickness, strict=True):
         plane = trajectory[planes == level, :, :2]
         if (key := plane.tobytes()) not in known:
-            known = {key: density_weights(plane, shape[1:])}
+            known = {key: density_weights(plane, shape[1:], signed)}
         weights[planes == level] = known[key] * share
     return weights

@@ -17,7 +17,7 @@ _LEAST_DELAY = 0.02  # In samples. Less is within the error of the interpolation
 _MOST_SPOKES = 96  # More cost time, and hardly move the estimate.
 _LEAST_PAIRS = 6  # Twice the unknowns.
 _NEGLIGIBLE = 1e-5  # Of the power at the crossings: perfect data disagree by this much through interpolation alone.
-_LEAST_BALANCE = 0.7  # The weakest axis's share over the mean, for spokes that span 135° of the 180°.
+_AMPLE_BALANCE, _LEAST_BALANCE = 0.9, 0.7  # Those of spokes that span about 165° and 135° of the 180°.
 _WIDE_ANGLE_COSINE = 0.65  # About 50°. Spokes at a narrower angle cross too far out.
 
 
@@ -45,16 +45,16 @@ def estimate_delays(trajectory: Array, data: Array) -> Array | None:
 def _representative(chords: Array) -> Array:
     """The numbers of a few spokes, from as short a time as holds all directions. In linear order that is the frame."""
     count = min(_MOST_SPOKES, len(chords))
-    while count < len(chords) and not _all_around(chords[:count]):
+    while count < len(chords) and _balance(chords[:count]) < _AMPLE_BALANCE:
         count = min(2 * count, len(chords))
     # At random, since a stride may keep step with an interleaved order.
     return np.sort(np.random.default_rng(0).permutation(count)[:_MOST_SPOKES])
 
 
-def _all_around(vectors: Array) -> bool:
-    """Whether `vectors[n, axis]` point along every axis about equally."""
+def _balance(vectors: Array) -> float:
+    """The weakest axis's share of `vectors[n, axis]` over the mean: 1 if they point all around, 0 if all one way."""
     moments = np.linalg.eigvalsh(vectors.T @ vectors)
-    return bool(moments[0] >= _LEAST_BALANCE * moments.mean())
+    return float(moments[0] / (moments.mean() or 1))
 
 
 def _fitted(crossings: "_Crossings", one: Array) -> Array:
@@ -62,7 +62,7 @@ def _fitted(crossings: "_Crossings", one: Array) -> Array:
     start = min(trials, key=lambda delay: (crossings.cost(delay * one) + _NEGLIGIBLE) * (1 + abs(delay)))
     delays = crossings.refined(start * one, one[None])
     # Within a sector, a small disagreement of another kind passes for a large difference between the axes.
-    if len(one) == 2 and crossings.all_around:
+    if len(one) == 2 and crossings.balance >= _LEAST_BALANCE:
         anisotropic = crossings.refined(delays, np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]]]))
         delays = anisotropic if crossings.cost(anisotropic) < 0.5 * crossings.cost(delays) else delays
     clear = crossings.cost(delays) + _NEGLIGIBLE < 0.35 * crossings.cost(0 * one)
@@ -96,7 +96,7 @@ class _Crossings:
         if self.usable:
             self._samples = (samples / np.abs(samples).max()).astype(complex)[self._pairs]
             self._directions = directions[self._pairs]
-            self.all_around = _all_around(self._directions.reshape(-1, directions.shape[1]))
+            self.balance = _balance(directions[np.unique(self._pairs)])
             self._origins = (trajectory[views, centres] / spokes.steps[:, None])[self._pairs]
             self._to_crossing = np.linalg.pinv((self._directions * [[1], [-1]]).swapaxes(1, 2))
 

@@ -16,6 +16,7 @@ class Spokes:
 
     directions: Array  # [view, (x, y[, z])], unit vectors
     radii: Array  # [view, sample], signed cycles per pixel along the direction, ascending
+    misses: Array  # [view], how far to the left of the centre a 2D spoke passes, in cycles per pixel; zero in 3D
 
     @property
     def steps(self) -> Array:
@@ -35,7 +36,8 @@ def as_spokes(trajectory: Array) -> Spokes | None:
         return None
     directions = chords / lengths[:, None]
     radii = np.matmul(trajectory, directions[:, :, None].astype(trajectory.dtype))[..., 0]
-    spokes = Spokes(directions, radii)
+    (dx, dy), (kx, ky) = directions.T[:2], trajectory[:, trajectory.shape[1] // 2].T[:2]
+    spokes = Spokes(directions, radii, (dx * ky - dy * kx) * (trajectory.shape[2] == 2))
     probes = slice(None, None, max(trajectory.shape[1] // 16, 1))
     misses = np.linalg.norm(trajectory[:, probes] - radii[:, probes, None] * directions[:, None], axis=2)
     allowed = _MOST_MISS_STEPS * spokes.steps
