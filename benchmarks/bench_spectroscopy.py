@@ -3,6 +3,7 @@
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from measure import MRDNODE, finish, heading, process_cost, row, target
 
@@ -23,35 +24,48 @@ TRUE_VALUES = {
     "adc": [2000, 1800, 700, 1100, 400],
     "velocity": [45, -20],
 }
+# Fat 15 times NAA, and a shim error of ±15 Hz across the brain.
+LIKE_A_PATIENT = {"subject__lipid": 0.3, "imperfections__b0_gradient_hz_per_mm": [0.15, 0.1, 0]}
+TITLES = {"none": "gridding", "all-echo": "as published", "bands": "default"}
 
 
 def _maps(scan: Emulated, composite: str) -> tuple[Array, list[float]]:
-    maps = np.array([image.data[0, 0] for image in images_of(scan.run(spectral_hypr__composite=composite))])
+    """A peak that was not found counts as a map of zeros."""
+    images = images_of(scan.run(spectral_hypr__composite=composite))
+    found = {str(image.meta["Metabolite"]): image.data[0, 0] for image in images}
     truth = np.array([image.data[0, 0] for image in scan.truth])
-    return maps * best_scale(maps, truth), list(map(nrmse, maps, truth))
+    maps = np.array([found.get(str(image.meta["Metabolite"]), 0 * truth[0]) for image in scan.truth])
+    errors = [nrmse(ours, true) if ours.any() else 1.0 for ours, true in zip(maps, truth, strict=True)]
+    return maps * (best_scale(maps, truth) if found else 1), errors
+
+
+def _compared(label: str, settings: dict[str, Any]) -> tuple[Emulated, dict[str, tuple[Array, list[float]]]]:
+    scan = Emulated("spectroscopy", **settings)
+    results = {kind: _maps(scan, kind) for kind in TITLES}
+    texts = [f"{kind} " + " ".join(f"{error:.3f}" for error in errors) for kind, (_, errors) in results.items()]
+    row(label, ";  ".join(texts))
+    return scan, results
 
 
 def accuracy() -> None:
     heading("Spectroscopy, 32², 256 echo times: NRMSE of NAA, Cr and Cho")
-    ratios, pictures = [], []
+    scan, results = _compared("4 views, noise 0.002, fat and a poor shim", {"receiver__noise": 2e-3, **LIKE_A_PATIENT})
+    draw(
+        "spectroscopy",
+        [
+            {f"{truth.meta['Metabolite']}, {TITLES[kind]}": maps[at] for kind, (maps, _) in results.items()}
+            | {"truth": truth.data[0, 0]}
+            for at, truth in enumerate(scan.truth)
+        ],
+    )
+    ratios = []
     for views, noise in ((4, 2e-4), (2, 2e-4), (1, 2e-4), (4, 2e-3), (2, 2e-3), (4, 6e-3)):
-        scan = Emulated("spectroscopy", sequence__views=views, receiver__noise=noise)
-        results = {kind: _maps(scan, kind) for kind in ("none", "all-echo", "bands")}
-        texts = [f"{kind} " + " ".join(f"{error:.3f}" for error in errors) for kind, (_, errors) in results.items()]
-        row(f"{views} views, noise {noise:g}", ";  ".join(texts))
+        _, results = _compared(f"{views} views, noise {noise:g}", {"sequence__views": views, "receiver__noise": noise})
         ratios.append(sum(results["bands"][1]) / sum(results["none"][1]))
         if (views, noise) == (4, 2e-4):
             target("the worst map", max(results["bands"][1]), at_most=0.07)
-        if (views, noise) == (4, 2e-3):
-            titles = {"none": "gridding", "all-echo": "as published", "bands": "default"}
-            pictures = [
-                {f"{truth.meta['Metabolite']}, {titles[kind]}": maps[at] for kind, (maps, _) in results.items()}
-                | {"truth": truth.data[0, 0]}
-                for at, truth in enumerate(scan.truth)
-            ]
     target("default over gridding, at worst", max(ratios), at_most=1.2)
     target("default over gridding, in the most noise", ratios[-1], at_most=0.75)
-    draw("spectroscopy", pictures)
 
 
 def parameters() -> None:

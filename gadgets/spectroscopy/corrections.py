@@ -12,8 +12,6 @@ from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.spectroscopy.messages import Resonances
 from mrdnode.toolbox.spectroscopy import lineshapes
 
-_WIDE_PX = 2.5  # Enough neighbours to tell one peak from another in noise, and few enough to follow the field.
-
 
 def _decaying(found: Resonances) -> Array:
     return np.asarray(found.basis * np.exp(-lineshapes.USUAL_RATE_HZ * (found.times_s - found.times_s[0]))[:, None])
@@ -52,7 +50,7 @@ class AlignSpectra(Gadget):
             reach_hz = (found.table.search_ppm if self.search_ppm is None else self.search_ppm) * found.larmor_mhz
             shifts_hz = np.zeros(found.data.shape[1:])
             if reach_hz:
-                shifts_hz = lineshapes.field_map(found.data, times_s, basis, reach_hz, reach_hz / 3, _WIDE_PX)
+                shifts_hz = lineshapes.field_map(found.data, times_s, basis, reach_hz, reach_hz / 3)
             data = lineshapes.demodulated(found.data, times_s, shifts_hz)
             data *= np.exp(-1j * lineshapes.in_phase(lineshapes.applied(np.linalg.pinv(basis), data))[1])
             yield found.image(shifts_hz.astype(np.float32), roles.FIELD_MAP, SeriesDescription="shift (Hz)")

@@ -8,12 +8,18 @@ from pydantic import Field
 
 from mrdnode.core import DataError, Frame, FrameSeries, Gadget, Image, Scan
 from mrdnode.core.standard import Array
+from mrdnode.gadgets.common.self_check import Residual
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.steps import counter, gathered, header_values
 from mrdnode.gadgets.common.views import views_of
-from mrdnode.gadgets.spectroscopy.messages import Signals
+from mrdnode.gadgets.spectroscopy.messages import MISFIT, Signals
+from mrdnode.toolbox.coils.calibration import noise_variance
 from mrdnode.toolbox.hypr.weighting import has_profiles
 from mrdnode.toolbox.spectroscopy.echo_series import EchoViews
+from mrdnode.toolbox.trajectories.views import Views
+
+_MOST_UNEXPLAINED = 0.25  # Good fits leave under 0.1.
+_CANCELLED = "in the composite of all echo times, off-resonant signals cancel; spectral_hypr.composite=bands keeps them"
 
 
 def _echo_times_s(steps: Sequence[Frame] | Sequence[Image], scan: Scan) -> Array:
@@ -25,11 +31,6 @@ def _echo_times_s(steps: Sequence[Frame] | Sequence[Image], scan: Scan) -> Array
     return header_values(scan, "TE", contrasts) / 1e3
 
 
-def _signals(data: Array, times_s: Array, like: Image) -> Signals:
-    order = np.argsort(times_s, kind="stable")
-    return Signals(data if (np.diff(order) == 1).all() else data[order], times_s[order], Image(like.data, like.header))
-
-
 class SpectralHypr(Gadget):
     """Reconstruct a complex image at each echo time, from a few interleaved views of each."""
 
@@ -37,21 +38,46 @@ class SpectralHypr(Gadget):
 
     composite: Literal["bands", "all-echo", "none"] = Field(
         "bands",
-        description="`bands` demodulates each resonance into a composite of its own. `all-echo` is the published sum, "
-        "in which off-resonant signals cancel. `none` is plain gridding.",
+        description="`bands` fits a composite for each resonance to all views, and allows for an uneven field. "
+        "`all-echo` is the published sum, in which off-resonant signals cancel. `none` is plain gridding.",
     )
 
     def process(self, all_series: Iterator[FrameSeries], scan: Scan) -> Iterator[Signals]:
         for series in all_series:
-            times_s, first = _echo_times_s(series.frames, scan), series.frames[0]
-            recon = scan.encoding(first.encoding_number).recon
-            if self.composite == "all-echo" and not has_profiles(views_of(first, scan).trajectory):
-                raise DataError("the all-echo composite needs straight, evenly sampled spokes")
-            echoes = np.repeat(np.arange(len(series.frames)), [len(frame) for frame in series.frames])
-            views = EchoViews(views_of(series.all_views(), scan), echoes, times_s, recon.shape, first.maps)
-            data = {"bands": views.by_bands, "all-echo": views.by_all_echoes, "none": views.gridded}[self.composite]()
-            del views
-            yield _signals(data, times_s, Image.from_readouts(data[0].copy(), first.headers, recon))
+            yield self._reconstructed(series, scan)
+
+    def _reconstructed(self, series: FrameSeries, scan: Scan) -> Signals:
+        times_s = _echo_times_s(series.frames, scan)
+        order = np.argsort(times_s, kind="stable")
+        frames, times_s = [series.frames[at] for at in order], times_s[order]
+        first, recon = frames[0], scan.encoding(frames[0].encoding_number).recon
+        if self.composite == "all-echo" and not has_profiles(views_of(first, scan).trajectory):
+            raise DataError("the all-echo composite needs straight, evenly sampled spokes")
+        views = views_of(FrameSeries(frames).all_views(), scan)
+        echoes = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
+        echo_views, rest = EchoViews(views, echoes, times_s, recon.shape, first.maps), None
+        if self.composite == "bands":
+            data, rest = echo_views.by_bands(_delays_s(views, float(first.headers["sample_time_us"][0])))
+        elif self.composite == "all-echo":
+            data = echo_views.by_all_echoes()
+            rest = echo_views.left_by(data)
+        else:
+            data = echo_views.gridded()
+        like = Image.from_readouts(data[0].copy(), first.headers, recon)
+        if rest is None:
+            return Signals(data, times_s, like)
+        # The last echo times have the least signal.
+        noise = 2.0 if scan.whitened else noise_variance(Views(*(part[-len(part) // 4 :] for part in views)))
+        residual = Residual(echo_views.power(rest), noise, echo_views.power(views.data))
+        if residual.unexplained > _MOST_UNEXPLAINED and residual.over_noise > 2:
+            residual.warn(scan, _CANCELLED if self.composite == "all-echo" else MISFIT)
+        return Signals(data, times_s, like, residual=residual, variance=echo_views.gridded_variance(rest))
+
+
+def _delays_s(views: Views, dwell_us: float) -> Array:
+    """Of each sample after the echo, which is where the readouts pass the centre of k-space."""
+    radii = np.linalg.norm(views.trajectory[:: len(views.trajectory) // 64 + 1], axis=2).mean(axis=0)
+    return np.asarray((np.arange(len(radii)) - radii.argmin()) * dwell_us * 1e-6)
 
 
 class EchoImages(Gadget):
@@ -61,4 +87,6 @@ class EchoImages(Gadget):
         for series in gathered((image for image in images if image.is_main), scan):
             if len(series[0].data) > 1 or not np.iscomplexobj(series[0].data):
                 raise DataError("it needs complex images of one channel; set combine_coils.complex")
-            yield _signals(np.stack([image.data[0] for image in series]), _echo_times_s(series, scan), series[0])
+            times_s, like = _echo_times_s(series, scan), Image(series[0].data, series[0].header)
+            order = np.argsort(times_s, kind="stable")
+            yield Signals(np.stack([series[at].data[0] for at in order]), times_s[order], like)

@@ -1,6 +1,6 @@
 """Signals along echo time, and the resonances to look for in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Self
 
 import numpy as np
@@ -10,7 +10,10 @@ from mrdnode.core import Image, Message, Role
 from mrdnode.core.messages import MetaValue
 from mrdnode.core.settings import Settings
 from mrdnode.core.standard import Array, ImageType
+from mrdnode.gadgets.common.self_check import Residual
 from mrdnode.toolbox.spectroscopy import lineshapes
+
+MISFIT = "the subject moved, tissue lies outside the field of view, or the views are too few for its water and fat"
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,8 @@ class Signals(Message):
     data: Array  # [time, z, y, x], complex64
     times_s: Array  # ascending, from the excitation or the echo
     like: Image  # geometry and counters
+    residual: Residual | None = field(default=None, kw_only=True)  # of the readouts, where a fit made the signals
+    variance: float = field(default=0, kw_only=True)  # what that residual amounts to in one value of `data`
 
     def image(self, pixels: Array, role: Role, contrast: int = 0, **meta: MetaValue) -> Image:
         pixels = pixels.reshape(-1, *self.data.shape[1:])

@@ -11,14 +11,16 @@ from mrdnode.core.messages import MAIN, MetaValue
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.self_check import Residual
-from mrdnode.gadgets.spectroscopy.messages import Resonances
+from mrdnode.gadgets.spectroscopy.messages import MISFIT, Resonances
 from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.spectroscopy import lineshapes
 from mrdnode.toolbox.spectroscopy.quantification import Quantities, baseline_filter, noise_variances, quantify
 
 _LEAST_FOR_RATIOS = 0.1  # of the largest denominator; below it a ratio is mostly noise
 _MOST_UNEXPLAINED = 0.5  # A good brain spectrum at a short echo time leaves 0.2, in multiplets and its line shape.
-_TYPICAL_VOXELS = 200
+_MOST_UNCERTAIN = 0.15  # for the strongest peak; the weaker ones are then no longer of use
+_ALIASED = (0.003, 0.05)  # From the gridding kernel's error, to where a poor fit would cost the weaker maps.
+_TYPICAL_VOXELS = 200  # Enough for a median.
 
 
 class MetaboliteMaps(Gadget):
@@ -62,7 +64,11 @@ class MetaboliteMaps(Gadget):
         lines_hz = found.hz(np.concatenate([table.lines(name)[:, 0] for name in table.peaks]))
         nuisance = np.hstack([late.band(table.water_ppm), late.band(table.lipid_ppm)])
         rows = baseline_filter(late.times_s, lines_hz, window_hz, nuisance)
-        return quantify(late.data, late.times_s, late.basis, rows, window_hz / 5, window_hz)
+        fit = quantify(late.data, late.times_s, late.basis, rows, window_hz / 5, window_hz, found.variance)
+        # Interleaved views alias a strong line to other frequencies, by about as much as their fit leaves unexplained.
+        aliased = np.clip(found.residual.unexplained, *_ALIASED) if found.residual else 0
+        heights = lineshapes.smoothed(fit.levels, 1).max(axis=(1, 2, 3))
+        return replace(fit, present=fit.present & (heights > aliased * heights[fit.present].max(initial=0)))
 
 
 def _reference_hz(fit: Quantities) -> float:
@@ -113,7 +119,7 @@ def _described(found: Resonances, fit: Quantities, number: int) -> dict[str, Met
     voxels = _typical(fit.levels[number])
     level = float(np.median(fit.levels[number][voxels]))
     height = level * np.exp(-fit.rates_hz[number] * found.times_s).sum()
-    noise = np.sqrt(np.median(noise_variances(found.data[:, voxels])) * len(found.times_s) / 2)
+    noise = np.sqrt(np.median(_noise(found, voxels)) * len(found.times_s) / 2)
     return {
         "ChemicalShift_ppm": round(float(ppm + (fit.shifts_hz[number] - _reference_hz(fit)) / found.larmor_mhz), 4),
         "Level": level,
@@ -123,16 +129,24 @@ def _described(found: Resonances, fit: Quantities, number: int) -> dict[str, Met
     }
 
 
+def _noise(found: Resonances, voxels: Array) -> Array:
+    return np.asarray(np.maximum(noise_variances(found.data[:, voxels]), found.variance))
+
+
 def _self_check(found: Resonances, fit: Quantities, scan: Scan) -> dict[str, MetaValue]:
-    """Of the spectra around the peaks. An earlier step's comparison with the readouts keeps its place in the meta."""
+    """Of the spectra around the peaks. The meta is of the readouts instead, if an earlier step compared with them."""
     if not fit.present.any():
         return {}
     voxels = _typical(fit.levels[fit.present].sum(axis=0))
-    noise = noise_variances(found.data[:, voxels])
-    residual = Residual(*(float(np.median(power)) for power in (fit.left[voxels], noise, fit.power[voxels])))
+    powers = (fit.left[voxels], _noise(found, voxels), fit.power[voxels])
+    residual = Residual(*(float(np.median(power)) for power in powers))
     if residual.unexplained > _MOST_UNEXPLAINED and residual.over_noise > 2:
         residual.warn(scan, "the spectra have other lines near the peaks, or a poor shim has split them")
-    return residual.meta | dict(found.like.meta)
+    # What is little beside water and fat can still be much beside the metabolites.
+    best = np.median(divided(fit.levels, fit.uncertainties)[fit.present][:, voxels], axis=1).max()
+    if found.residual and found.residual.over_noise > 2 and best < 1 / _MOST_UNCERTAIN:
+        found.residual.warn(scan, MISFIT)
+    return (found.residual or residual).meta
 
 
 def _what_is_there(found: Resonances) -> str:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -55,7 +56,7 @@ class Peaks(Gadget):
                 data, signals.times_s, signals.like, tables[0], _larmor_mhz(tables[0], scan), line_hz, mirror
             )
             _check_conditioning(found, scan)
-            yield found
+            yield replace(found, residual=signals.residual, variance=signals.variance)
         if mirror is None and survey is not None:  # From a few echoes, `separate` settles it.
             _note_sign(False, f"as for {scan.sampling().vendor.name}, since no known peaks settle it", scan)
 

@@ -39,11 +39,10 @@ class Spectra(Gadget):
             frequencies_hz = (np.arange(points) - points // 2) * found.width_hz / points
             step = min(points, 2 ** int(math.log2(max(_MOST_VALUES // found.data[0].size, 1))), 2**12)
             window = np.exp(-np.pi * self.broadening_hz * (times_s - times_s[0]))
-            apodised = found.data * window.astype(np.float32)[:, None, None, None]
             for number, part_hz in enumerate(frequencies_hz.reshape(-1, step)):
                 # Against the true times, so that a late first echo leaves no first-order phase.
                 yield found.image(
-                    np.ascontiguousarray(lineshapes.spectrum(apodised, times_s, part_hz)),
+                    np.ascontiguousarray(lineshapes.spectrum(found.data, times_s, part_hz, window)),
                     roles.SPECTRA,
                     number,
                     SeriesDescription="spectra",

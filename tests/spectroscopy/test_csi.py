@@ -58,6 +58,11 @@ def test_a_finer_recon_matrix_interpolates():
     assert error(maps_of(scan.reconstruct())[..., ::2, ::2], SLICE) < 0.03
 
 
+def test_a_peak_that_is_not_there_has_no_map():
+    result = phase_encoded(SLICE * [[[[1]]], [[[0]]], [[[0]]]], noise=0.1).reconstruct()
+    assert [image.meta["Metabolite"] for image in result.series()] == ["NAA"]
+
+
 def test_missing_points_and_unknown_counters_are_named():
     scan = phase_encoded(SLICE)
     scan.items = [item for item in scan.items if item.idx.segment % 2]

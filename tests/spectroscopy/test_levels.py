@@ -30,6 +30,7 @@ def test_levels_widths_and_snr_over_a_baseline():
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_the_uncertainty_is_the_scatter_of_repeated_scans():
     result = voxel(*[fid(SINGLETS, 256)] * 24, noise=0.1).reconstruct()
     found, stated = (told(result, name).reshape(-1, 3) for name in ("Level", "Uncertainty"))
@@ -98,6 +99,7 @@ def test_a_real_brain(data):
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_a_real_water_reference_says_what_it_is(data, tmp_path):
     said = mrdnode("recon", data / "siemens" / "single-voxel.dat", "-o", tmp_path / "water.png").err
     assert "no level is reported for NAA, Cr, Cho" in said

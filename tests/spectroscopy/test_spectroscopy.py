@@ -26,6 +26,7 @@ def test_maps_on_one_scale_without_leaks():
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_strong_residual_water_lipid_and_a_frequency_error():
     others = {
         "water": (4.68, 0.08, [(*HEAD, 20.0), (*LEFT, 10.0)]),
@@ -36,13 +37,17 @@ def test_strong_residual_water_lipid_and_a_frequency_error():
     assert pixels(result, 480)[0, 10:18, 12:20] == pytest.approx(13, abs=1)
 
 
+@pytest.mark.slow
 def test_hypr_wins_in_noise_and_the_published_composite_cancels():
     scan = stepped(noise=0.5)
     default, gridding = (np.mean(errors(scan.reconstruct(spectral_hypr__composite=kind))) for kind in ("bands", "none"))
     assert default < 0.75 * gridding
-    assert np.mean(errors(stepped().reconstruct(spectral_hypr__composite="all-echo"))) > 0.3
+    published = stepped().reconstruct(spectral_hypr__composite="all-echo")
+    assert np.mean(errors(published)) > 0.3
+    assert "off-resonant signals cancel" in published.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_volume():
     shape = (12, 14, 16)
     assert (
@@ -58,6 +63,7 @@ def test_a_volume():
     )
 
 
+@pytest.mark.slow
 def test_the_emulated_brain():
     scan = Emulated("spectroscopy")
     for found, truth in zip(images_of(scan.run()), scan.truth, strict=True):
@@ -72,12 +78,14 @@ def test_the_emulated_brain():
         (2.0 + 1.9 * np.arange(160), "NAA at 2.01 ppm lies outside"),
     ],
 )
+@pytest.mark.slow
 def test_odd_echo_times_are_handled_and_named(times_ms, warning):
     result = stepped(times_ms=times_ms, views=6).reconstruct("spectroscopy")
     assert warning in " ".join(result.warnings)
     assert max(errors(result)) <= 0.1
 
 
+@pytest.mark.slow
 def test_missing_echo_times():
     scan = stepped()
     del scan.items[400:420]
@@ -89,6 +97,7 @@ def test_missing_echo_times():
         scan.reconstruct()
 
 
+@pytest.mark.slow
 def test_the_other_sign_convention():
     assert max(errors(stepped(mhz=-MHZ).reconstruct())) <= 0.07
 
@@ -97,14 +106,14 @@ def test_the_other_sign_convention():
     ("table", "gamma", "carrier", "peaks", "step_ms"),
     [("31P", 17.235, 0, {"PCr": 0, "Pi": 4.9}, 0.5), ("13C", 10.708, 171, {"Pyruvate": 171, "Lactate": 183.2}, 1)],
 )
+@pytest.mark.slow
 def test_other_nuclei(table, gamma, carrier, peaks, step_ms):
     species = {
         name: (ppm, 0.1, parts) for (name, ppm), (_, _, parts) in zip(peaks.items(), BRAIN.values(), strict=False)
     }
     scan = stepped(species, 1 + step_ms * np.arange(128), 8, mhz=3 * gamma, carrier=carrier)
     maps = pixels(scan.reconstruct(peaks__table=table))
-    assert maps[2:].sum() <= 0.03 * maps[0].sum() * len(maps[2:])
-    assert error(maps[:2], [phantoms.picture(SHAPE, 2, parts, True) for _, _, parts in species.values()]) < 0.07
+    assert error(maps, [phantoms.picture(SHAPE, 2, parts, True) for _, _, parts in species.values()]) < 0.07
 
 
 @pytest.fixture
@@ -141,8 +150,9 @@ def test_a_single_voxels_images_conform(press, tmp_path):
 
 def test_nifti_mrs_loads_in_its_own_package_and_the_picture_is_drawn(press, tmp_path):
     for number, scan in enumerate((press, stepped())):
-        mrdnode("recon", scan.save(tmp_path / "raw"), "-o", tmp_path / f"{number}.nii.gz")
-        mrdnode("recon", tmp_path / "raw", "-o", tmp_path / f"{number}.png")
+        options = ["--set=spectral_hypr.composite=none"] * number
+        mrdnode("recon", scan.save(tmp_path / "raw"), "-o", tmp_path / f"{number}.nii.gz", *options)
+        mrdnode("recon", tmp_path / "raw", "-o", tmp_path / f"{number}.png", *options)
         file = NIFTI_MRS(str(tmp_path / f"{number}.nii.gz"))
         validate_nifti_mrs(file)
         fid = file[:][file.shape[0] // 2, file.shape[1] * 3 // 4, 0]

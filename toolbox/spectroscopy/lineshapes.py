@@ -10,6 +10,7 @@ from mrdnode.toolbox.arrays import Array
 USUAL_RATE_HZ = 10.0  # A line 3 Hz wide: a well shimmed metabolite, and where fits start.
 
 _VALUES_AT_ONCE = 2**22  # 32 MB
+_WIDE_PX, _NARROW_PX = 2.5, 0.6  # Enough voxels to tell peaks apart in noise, and few enough to follow the field.
 _SHIFTS = 41  # The fewest that are tried; a parabola finds the best between them.
 
 
@@ -29,15 +30,15 @@ def lines(times_s: Array, frequencies_hz: Array | Sequence[float], rates_hz: Arr
     return np.asarray(np.exp(np.outer(times_s, 2j * np.pi * np.asarray(frequencies_hz) - rates_hz)))
 
 
-def spectrum(signals: Array, times_s: Array, frequencies_hz: Array) -> Array:
-    """`[frequency, ...]`: Σ_t signal(t) · exp(-2πi f t), at evenly spaced frequencies."""
+def spectrum(signals: Array, times_s: Array, frequencies_hz: Array, window: Array) -> Array:
+    """`[frequency, ...]`: Σ_t window(t) · signal(t) · exp(-2πi f t), at evenly spaced frequencies."""
     count, step_s = len(frequencies_hz), times_s[1] - times_s[0]
     cycles = (frequencies_hz[-1] - frequencies_hz[0]) / max(count - 1, 1) * step_s  # from one to the next, in a step
     points = round(1 / cycles) if cycles > 0 else 0
     even = np.allclose(np.diff(times_s), step_s, rtol=1e-6, atol=0) and abs(points * cycles - 1) < 1e-6
-    if not even or not len(times_s) <= points <= 16 * count:
-        return applied(lines(times_s, frequencies_hz).conj().T, signals)
-    before = lines(times_s - times_s[0], -frequencies_hz[:1])[:, 0].astype(np.complex64)
+    if not even or not len(times_s) <= points <= 8 * count:
+        return applied(lines(times_s, frequencies_hz).conj().T * window, signals)
+    before = (lines(times_s - times_s[0], -frequencies_hz[:1])[:, 0] * window).astype(np.complex64)
     after = lines(times_s[:1], -frequencies_hz)[0].astype(np.complex64)
     return np.asarray((np.fft.fft(signals.T * before, points)[..., :count] * after).T, np.complex64)
 
@@ -87,16 +88,19 @@ def smoothed(volumes: Array, sigma_px: float) -> Array:
     )
 
 
-def field_map(signals: Array, times_s: Array, basis: Array, reach_hz: float, near_hz: float, wide_px: float) -> Array:
-    """A wide neighbourhood settles which line is which, and a narrow one moves each pixel by up to `near_hz`."""
+def field_map(signals: Array, times_s: Array, basis: Array, reach_hz: float, near_hz: float) -> Array:
+    """`[z, y, x]`: the shift within `reach_hz` at which the columns of `basis[time, line]` explain the most power.
+
+    A wide neighbourhood settles which line is which, and a narrow one moves each pixel by up to `near_hz`.
+    """
     count = int(np.clip(16 * reach_hz * np.ptp(times_s), _SHIFTS, 401)) | 1
     shifts_hz = np.linspace(-reach_hz, reach_hz, count)
     power = explained(signals, times_s, basis, shifts_hz)
     # Of fits that are equally good, the smaller shift is the likelier.
     roughly_hz = peak_at(
-        smoothed(power, wide_px) * (1 - 1e-3 * (shifts_hz / reach_hz) ** 2)[:, None, None, None], shifts_hz
+        smoothed(power, _WIDE_PX) * (1 - 1e-3 * (shifts_hz / reach_hz) ** 2)[:, None, None, None], shifts_hz
     )
-    power = smoothed(power, 1)
+    power = smoothed(power, _NARROW_PX)
     allowed = np.abs(shifts_hz[:, None, None, None] - roughly_hz) <= max(near_hz, 2.5 * (shifts_hz[1] - shifts_hz[0]))
     return peak_at(np.where(allowed, power, power.min(axis=0)), shifts_hz)
 

@@ -25,6 +25,7 @@ _LEAST_KEPT = 0.2  # of a peak's amplitude; a baseline that would leave less is 
 # Level² over its variance. Noise alone, with the search in shift and width, passes this in under 1 of 1000 spectra.
 _DETECTION = 12.0
 _DETECTION_IN_MAPS = 7.0  # Lower, since the neighbours' mean scatters less.
+_AVERAGED_BY_A_FIT = 4  # About so many voxels share their noise in a regularised map.
 _VAGUEST = 0.33  # A level that its width alone leaves so uncertain is that of a hump, such as a side band of water.
 
 
@@ -70,9 +71,18 @@ def _beside(wanted: Array, unwanted: Array) -> Array:
 
 
 def quantify(
-    signals: Array, times_s: Array, basis: Array, rows: Array, reach_hz: float, widest_hz: float
+    signals: Array,
+    times_s: Array,
+    basis: Array,
+    rows: Array,
+    reach_hz: float,
+    widest_hz: float,
+    least_variance: float = 0,
 ) -> Quantities:
-    """`basis[time, peak]` has no decay, and `rows` are a `baseline_filter`. A line moves by up to `reach_hz`."""
+    """`basis[time, peak]` has no decay, and `rows` are a `baseline_filter`. A line moves by up to `reach_hz`.
+
+    Signals that come from a fit no longer show their errors. `least_variance`, of one value, then stands for them.
+    """
     scale = float(np.abs(signals[0]).max()) or 1.0
     spectra = applied(rows / scale, signals)
     courses = _strongest(spectra, rows @ (basis * np.exp(-USUAL_RATE_HZ * times_s)[:, None]))
@@ -84,15 +94,18 @@ def quantify(
     left = np.sum(np.abs(spectra - applied(rows @ shapes, amplitudes)) ** 2, axis=0) / spare
     # The floor is what single precision leaves of a strong line, in data that have no noise.
     floor = (1e-4 * np.abs(amplitudes).max(initial=1e-10)) ** 2
-    variances = np.multiply.outer(np.sum(np.abs(inverse) ** 2, axis=1), smoothed(left[None], 1)[0]) + floor
-    evidence = (smoothed(np.abs(amplitudes) ** 2, 1) / variances).max(axis=(1, 2, 3))
+    gains, hidden = np.sum(np.abs(inverse) ** 2, axis=1)[:, None, None, None], least_variance / scale**2
+    seen = gains * smoothed(left[None], 1) + floor
+    variances = np.maximum(seen, gains * hidden)
+    evidence = smoothed(np.abs(amplitudes) ** 2, 1) / np.maximum(seen, gains * hidden / _AVERAGED_BY_A_FIT)
+    stands_out = evidence.max(axis=(1, 2, 3)) > (_DETECTION if max(left.shape) <= 4 else _DETECTION_IN_MAPS)
     levels = in_phase(amplitudes)[0]
     # A line that is taken for wider is also taken for larger.
     by_rate = np.diag(inverse @ rows @ (shapes * times_s[:, None])).real ** 2 * rate_variances
     return Quantities(
         levels * scale,
         (np.sqrt(variances / 2 + by_rate[:, None, None, None] * levels**2) * scale).astype(np.float32),
-        (evidence > (_DETECTION if max(left.shape) <= 4 else _DETECTION_IN_MAPS)) & (by_rate < _VAGUEST**2),
+        stands_out & (by_rate < _VAGUEST**2),
         shifts_hz,
         rates_hz,
         left.astype(float) * scale**2,

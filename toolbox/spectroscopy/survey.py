@@ -27,7 +27,7 @@ class Survey:
         self._frequencies_hz = (np.arange(points) - points // 2) * self._width_hz / points
         # Rising from zero, the window hides broad lines and cuts the tails of strong ones.
         window = np.sin(np.pi * since_s / since_s[-1]) * (1 - since_s / since_s[-1]) / (np.abs(flat).max() or 1)
-        spectra = spectrum(flat * window[:, None].astype(np.float32), since_s, self._frequencies_hz)
+        spectra = spectrum(flat, since_s, self._frequencies_hz, window)
         self._power = np.sum(np.abs(spectra) ** 2, axis=1, dtype=float)
         around = int(np.clip(_SURROUNDINGS_HZ * points / self._width_hz, min(48, points), points))
         floor = scipy.ndimage.percentile_filter(self._power, 33, around, mode="wrap")
@@ -39,6 +39,13 @@ class Survey:
         places_hz = np.add.outer(np.linspace(-reach_hz, reach_hz, 81), lines_hz)
         prominences = np.interp(places_hz, self._frequencies_hz, self._prominence, period=self._width_hz)
         return float(np.log(np.maximum(prominences, 1)).sum(axis=1).max())
+
+    @property
+    def lines_hz(self) -> Array:
+        """Of all that may be a line, the most prominent first."""
+        power, prominence = self._power, self._prominence
+        tops = np.flatnonzero((power > np.roll(power, 1)) & (power >= np.roll(power, -1)) & (prominence > 0.5))
+        return np.asarray(self._frequencies_hz[tops[np.argsort(-prominence[tops])]])
 
     @property
     def strongest_hz(self) -> float | None:
