@@ -91,3 +91,11 @@ def test_wrong_coil_maps_are_warned_of():
 @pytest.mark.slow
 def test_cg_sense_is_quiet_on_a_real_perfusion_series(data):
     assert not reconstruct(data / "real" / "radial-perfusion.h5", "cg-sense").warnings
+
+
+def test_a_stack_of_stars_grows_in_its_plane_unless_it_is_huge():
+    views = Views(np.dstack([GOLDEN, np.zeros((24, 128))]), measured(GOLDEN, phantoms.ASYMMETRIC + ARM))
+    depth, height, width = enclosing_shape(views, (4, *SHAPE), 2 * NOISE**2)
+    assert (depth, height) == (4, 56)
+    assert width > 98
+    assert enclosing_shape(views, (1024, *SHAPE), 2 * NOISE**2) == (1024, *SHAPE)

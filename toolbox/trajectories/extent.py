@@ -15,6 +15,7 @@ _REACH, _LEAST_REACH = 64, 12  # Samples on either side of the centre. They make
 _LEVEL = 0.02  # Of a profile's peak. Fainter tissue leaves no streak that can be seen.
 _OVER_NOISE = 8  # In power. One coil's noise passes this at one point in 3000.
 _CELLS = {2: 96, 3: 32}  # Across twice the field of view.
+_MOST_VOXELS = 2**22  # A volume may grow eightfold; this bounds the memory that a model of it takes.
 _SPARE = 1.04  # Blurring widens a profile about this much, which is no reason for a larger matrix.
 
 
@@ -22,7 +23,8 @@ def enclosing_shape(views: Views, shape: Sequence[int], noise_variance: float) -
     """`shape`, enlarged up to twofold at the same pixel size so that it holds all tissue that the spokes see.
 
     A spoke's profile is a projection, so the tissue lies in the strip where that is not empty, and in all such strips.
-    For other trajectories, which cannot tell, it is `shape`. A stack of stars is enlarged only in its plane.
+    For other trajectories, which cannot tell, and where it would be too large, it is `shape`.
+    A stack of stars is enlarged only in its plane.
     """
     if (strips := _strips(central_plane(views, shape[0]), noise_variance)) is None:
         return tuple(shape)
@@ -37,7 +39,7 @@ def enclosing_shape(views: Views, shape: Sequence[int], noise_variance: float) -
     for axis, width in enumerate(2 * np.abs(places).max(axis=0, initial=0)):
         if width > _SPARE * sizes[axis]:
             sizes[axis] = min(8 * scipy.fft.next_fast_len(int(_SPARE * width / 8) + 1), 2 * sizes[axis])
-    return tuple(sizes[::-1].tolist())
+    return tuple(sizes[::-1].tolist() if sizes.prod() <= _MOST_VOXELS else shape)
 
 
 def central_plane(views: Views, depth: int) -> Views:
