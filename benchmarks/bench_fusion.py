@@ -14,7 +14,7 @@ from figures import draw
 from mrdnode.core import Image, Scan
 from mrdnode.core.standard import IMAGE_HEADER
 from mrdnode.gadgets.fusion.fuse import Fuse
-from mrdnode.node.score import score
+from mrdnode.node.report.score import score
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.images.metrics import best_scale
 

@@ -17,7 +17,7 @@ from mrdnode.formats.images.series import in_playing_order
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.sockets import Address
 from mrdnode.node.client import exchange
-from mrdnode.node.score import score
+from mrdnode.node.report.score import score
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.toolbox.arrays import Array

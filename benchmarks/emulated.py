@@ -14,7 +14,7 @@ from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.sources import open_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.pipeline import Pipeline
-from mrdnode.node.score import Score, score
+from mrdnode.node.report.score import Score, score
 
 
 def dotted(settings: dict[str, Any]) -> dict[str, Any]:

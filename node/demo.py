@@ -14,7 +14,7 @@ from mrdnode.formats.sources import open_source
 from mrdnode.node import jobs
 from mrdnode.node.emulation import Destinations, emulate
 from mrdnode.node.report.page import write_report
-from mrdnode.node.score import score
+from mrdnode.node.report.score import score
 from mrdnode.node.server.listener import Server
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.node.terminal import progress, say

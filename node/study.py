@@ -16,7 +16,7 @@ from mrdnode.formats.sources import READERS
 from mrdnode.node import jobs
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
-from mrdnode.node.inputs import Inputs
+from mrdnode.node.inputs.options import Inputs
 from mrdnode.node.pipeline import Pipeline
 from mrdnode.node.terminal import progress, say
 from mrdnode.toolbox.threads import core_count

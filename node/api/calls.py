@@ -18,9 +18,9 @@ from mrdnode.node.api.raw import GatherReadouts, RawData
 from mrdnode.node.api.result import Messages, Reconstruction, log
 from mrdnode.node.api.steps import as_document
 from mrdnode.node.catalogue import Catalogue
-from mrdnode.node.inputs import Inputs
+from mrdnode.node.inputs.options import Inputs
+from mrdnode.node.inputs.trajectories import parse_trajectory
 from mrdnode.node.pipeline import Pipeline, Run
-from mrdnode.node.trajectories import parse_trajectory
 
 Name = str | os.PathLike[str]
 Readable = Name | BinaryIO | Iterable[Any] | Any

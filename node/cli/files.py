@@ -63,11 +63,11 @@ def recon(
     from mrdnode.node import jobs
     from mrdnode.node.catalogue import Catalogue
     from mrdnode.node.cluster import open_cluster
-    from mrdnode.node.inputs import Inputs
+    from mrdnode.node.inputs.options import Inputs
+    from mrdnode.node.inputs.trajectories import parse_trajectory
     from mrdnode.node.pipeline import Pipeline
     from mrdnode.node.study import Recipe, replay_study
     from mrdnode.node.terminal import progress
-    from mrdnode.node.trajectories import parse_trajectory
 
     if Path(source).is_dir() and not chosen_format:
         if format_by_ending(output):
@@ -116,9 +116,9 @@ def convert(
 ) -> None:
     """Copy raw data or images to another format."""
     from mrdnode.node import jobs
-    from mrdnode.node.inputs import Inputs
+    from mrdnode.node.inputs.options import Inputs
+    from mrdnode.node.inputs.trajectories import parse_trajectory
     from mrdnode.node.terminal import progress
-    from mrdnode.node.trajectories import parse_trajectory
 
     check_format(output, chosen_format)
     k_space = parse_trajectory(trajectory)

@@ -27,7 +27,7 @@ def score(
     from dataclasses import asdict
 
     from mrdnode.formats.sources import open_source
-    from mrdnode.node import score as scoring
+    from mrdnode.node.report import score as scoring
 
     with open_source(images) as found, open_source(truth) as key:
         result = scoring.score(found.messages, key.messages, series)
@@ -61,7 +61,7 @@ def info(
     from mrdnode.core import DataError
     from mrdnode.formats.sources import open_source
     from mrdnode.node.lookups import table
-    from mrdnode.node.summary import Summary
+    from mrdnode.node.report.summary import Summary
 
     with open_source(source, group, partial=partial) as opened:
         summary = Summary(opened)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 def _checked_rules(texts: list[str] | None) -> list[str] | None:
     if texts:
         from mrdnode.core import ChainError
-        from mrdnode.node.inputs import parse_rule
+        from mrdnode.node.inputs.options import parse_rule
 
         try:
             list(map(parse_rule, texts))

@@ -1,1 +1,1 @@
-"""One self-contained HTML page that shows a file."""
+"""What a file holds, how it scores, and the page that shows it."""

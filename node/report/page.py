@@ -21,7 +21,7 @@ from mrdnode.formats.images.spectra import by_volume, is_spectra, ppm_axis
 from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.source import Source
 from mrdnode.node.report.raw import RawPlots
-from mrdnode.node.summary import Summary
+from mrdnode.node.report.summary import Summary
 
 _MOST_VALUES = 48 * 2**20  # of a series; browsers fail on pages of much over 500 MB
 _LABELS = ("Metabolite", "Ratio", "Frequency_Hz", "Angle_deg", "EchoTime", "Snapshot_ms")

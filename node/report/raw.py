@@ -10,7 +10,7 @@ from mrdnode.core import Acquisitions, Flag, Message, Scan, Waveform
 from mrdnode.core.standard import TICK_MS, Array, WaveformId
 from mrdnode.core.vendors import kinds_of, vendor_of
 from mrdnode.gadgets.common.physiology import Recording
-from mrdnode.node.noise import NoiseTap
+from mrdnode.node.inputs.noise import NoiseTap
 
 _MOST_TRAJECTORIES, _MOST_POINTS, _SHOWN_S = 200, 20_000, 20
 

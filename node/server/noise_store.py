@@ -15,7 +15,7 @@ from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sinks import open_sink
 from mrdnode.formats.sources import open_source
-from mrdnode.node.noise import in_coil_order
+from mrdnode.node.inputs.noise import in_coil_order
 
 _MOST_SCANS = 2000
 

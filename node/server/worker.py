@@ -24,8 +24,8 @@ from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.streams import stream_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
+from mrdnode.node.inputs.noise import NoiseTap
 from mrdnode.node.memory import return_memory, share_one_heap
-from mrdnode.node.noise import NoiseTap
 from mrdnode.node.pipeline import AUTO, Pipeline
 from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
 from mrdnode.node.server.noise_store import NoiseStore

@@ -5,7 +5,7 @@ import pytest
 from emulated import Emulated, images_of
 
 from mrdnode.core import DataError
-from mrdnode.node.score import score
+from mrdnode.node.report.score import score
 from mrdnode.toolbox.images.metrics import best_scale, moving_nrmse
 from support import phantoms
 from support.scans import RawScan, pixels

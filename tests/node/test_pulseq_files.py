@@ -5,7 +5,7 @@ import pytest
 
 from mrdnode.core import Space
 from mrdnode.node import reconstruct
-from mrdnode.node.pulseq_files import PulseqFile
+from mrdnode.node.inputs.pulseq_files import PulseqFile
 from support import phantoms
 from support.scans import pixels
 

@@ -1,4 +1,4 @@
-"""What a user may add to, change in or pick from a scan as it is read."""
+"""The options of reading, and the stream that they make of a file."""
 
 import os
 import re
@@ -18,9 +18,9 @@ from mrdnode.core.vendors import is_imaging
 from mrdnode.formats.mrd.header_edits import overridden
 from mrdnode.formats.source import Source
 from mrdnode.formats.sources import open_source
-from mrdnode.node.noise import in_coil_order
-from mrdnode.node.pulseq_files import PulseqFile
-from mrdnode.node.trajectories import as_spokes, header_kind
+from mrdnode.node.inputs.noise import in_coil_order
+from mrdnode.node.inputs.pulseq_files import PulseqFile
+from mrdnode.node.inputs.trajectories import as_spokes, header_kind
 
 _SELECTORS = (*IMAGE_COUNTERS, "segment", "encoding", "flag")
 
