@@ -41,6 +41,8 @@ def describe(error: BaseException) -> str:
     """Any failure as text for a user, without a traceback."""
     if isinstance(error, MrdnodeError):
         return str(error)
+    if isinstance(error, MemoryError):
+        return f"the scan needs more memory than it may have (memory_gb). {error}".strip()
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return f"{type(error).__name__}: {' '.join(str(error).split())}"

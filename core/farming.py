@@ -10,6 +10,7 @@ import numpy as np
 from mrdnode.core.chain import Step
 from mrdnode.core.errors import ChainError, blamed
 from mrdnode.core.gadget import signature_of
+from mrdnode.core.limits import Limits
 from mrdnode.core.messages import Acquisitions, FrameSeries, Image, KSpace, Message, Text, Waveform
 from mrdnode.core.scan import Known, Scan
 from mrdnode.core.standard import Flag
@@ -25,11 +26,12 @@ class Share:
     header: Any
     known: Known
     messages: Sequence[Message]
+    limits: Limits | None = None
 
     def run(self) -> tuple[list[Message], Known]:
         """What is left after the last step, with the notes as texts; and what is known of the scan by now."""
         messages, texts = list(self.messages), list[Message]()
-        scan = Scan(self.header, lambda level, text: texts.append(Text(text, level)))
+        scan = Scan(self.header, lambda level, text: texts.append(Text(text, level)), self.limits)
         scan.live = False
         scan.known.update(self.known)
         for step in self.steps:
@@ -65,8 +67,10 @@ def farmed(
             parts[value].append((number, part))
     common = parts.pop(_EVERY, [])
     groups = ([part for _, part in sorted(common + parts[value], key=lambda pair: pair[0])] for value in sorted(parts))
-    shares = [Share(steps, scan.header, scan.known, group) for group in groups]
-    for results, known in farm(shares or [Share(steps, scan.header, scan.known, [part for _, part in common])]):
+    shares = [Share(steps, scan.header, scan.known, group, scan.limits) for group in groups]
+    for results, known in farm(
+        shares or [Share(steps, scan.header, scan.known, [part for _, part in common], scan.limits)]
+    ):
         scan.known.update(known)
         for result in results:
             if isinstance(result, Text):

@@ -11,6 +11,7 @@ from mrdnode.core.chain import Chain
 from mrdnode.core.channel import Aborted, Channel
 from mrdnode.core.errors import DataError, MrdnodeError, blamed
 from mrdnode.core.farming import Farm, in_turn
+from mrdnode.core.limits import Limits
 from mrdnode.core.messages import Acquisitions, GivenImage, Image, Message, Text, Waveform
 from mrdnode.core.outlet import Outlet
 from mrdnode.core.scan import Scan
@@ -42,12 +43,13 @@ def run_chain(
     xml: bytes = b"",
     monitor: Monitor | None = None,
     farm: Farm = in_turn,
+    limits: Limits | None = None,
 ) -> Generator[Message, None, None]:
     """Yield images and notes as they are made; or, of an open-ended chain, what its last step makes.
 
     Closing the generator gives the scan up.
     """
-    run = _Run(chain, header, queue_bytes, monitor or Monitor(), farm)
+    run = _Run(chain, header, queue_bytes, monitor or Monitor(), farm, limits)
     run.scan.live, run.scan.xml = live, xml
     outlet, open_ended, made = Outlet(chain, header), chain.open_ended, False
     try:
@@ -75,10 +77,12 @@ def _without_images(run: "_Run", chain: Chain) -> Text:
 
 
 class _Run:
-    def __init__(self, chain: Chain, header: Any, queue_bytes: int, monitor: Monitor, farm: Farm) -> None:
+    def __init__(
+        self, chain: Chain, header: Any, queue_bytes: int, monitor: Monitor, farm: Farm, limits: Limits | None
+    ) -> None:
         self.monitor, monitor.chain = monitor, chain.name
         self.results = Channel(queue_bytes)
-        self.scan = Scan(header, lambda level, text: self.results.put(Text(text, level)))
+        self.scan = Scan(header, lambda level, text: self.results.put(Text(text, level)), limits)
         self.failure: Exception | None = None
         self.readouts = self.noise_readouts = self.input_images = 0
         self._chain, wiring = chain, Wiring(queue_bytes, farm)
@@ -89,6 +93,7 @@ class _Run:
         self._lock = threading.Lock()
 
     def start(self, messages: Iterable[Message]) -> None:
+        self.scan.limits.check_header(self.scan.header)
         for step in self._chain.steps:
             try:
                 step.gadget.check(self.scan)
@@ -131,8 +136,12 @@ class _Run:
             onward.close()
 
     def _feed(self, messages: Iterable[Message]) -> None:
+        checked = set()
         for message in messages:
             if isinstance(message, Acquisitions):
+                if len(message) and (layout := (message.encoding_number, message.data.shape[1])) not in checked:
+                    self.scan.limits.check_readouts(message, self.scan.header)
+                    checked.add(layout)
                 self.readouts += len(message)
                 self.noise_readouts += int(message.flagged(Flag.NOISE).sum())
             if isinstance(message, Image):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mrdnode.core.encoding import Encoding
+from mrdnode.core.limits import Limits
 from mrdnode.core.messages import Level
 from mrdnode.core.sampling import Sampling, describe_sampling
 
@@ -27,8 +28,11 @@ class Known:
 class Scan:
     """One scan. `header` is an `ismrmrd.xsd.ismrmrdHeader`, which all gadgets share and none changes."""
 
-    def __init__(self, header: Any, report: Callable[[Level, str], None] = lambda level, text: None) -> None:
+    def __init__(
+        self, header: Any, report: Callable[[Level, str], None] = lambda level, text: None, limits: Limits | None = None
+    ) -> None:
         self.header = header
+        self.limits = limits or Limits()  # `limits.memory_bytes` is what all the steps together may hold.
         self.xml = b""  # The header as it came, before any repair.
         self.live = True  # False for a file, where nobody waits for each image.
         self.known = Known()

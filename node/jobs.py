@@ -14,6 +14,7 @@ from mrdnode.conformance.repair import Repair
 from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text, Waveform
 from mrdnode.core.documents import decode
 from mrdnode.core.farming import Farm, in_turn
+from mrdnode.core.limits import Limits
 from mrdnode.core.loader import CHAINS
 from mrdnode.formats.images.export import counted
 from mrdnode.formats.mrd import wire
@@ -53,9 +54,10 @@ def replay(
     flags: str = "",
     tell: Callable[[Text], None] = say,
     farm: Farm = in_turn,
+    limits: Limits | None = None,
 ) -> int:
     """Returns the number of images in the output. `flags` are those that the input was read with, for the record."""
-    run = pipeline.start(source, farm=farm)
+    run = pipeline.start(source, farm=farm, limits=limits)
     with open_sink(output.target, output.format, force=output.force) as write:
         write(wire.HeaderXml(write_header(with_provenance(run.header, run.recipe(flags), version("mrdnode")))))
         _deliver(run.results, write, tell)

@@ -11,6 +11,7 @@ from mrdnode.core.chain import LAST_STEP, Chain
 from mrdnode.core.documents import Document, parse_document
 from mrdnode.core.errors import unknown
 from mrdnode.core.farming import Farm, in_turn
+from mrdnode.core.limits import Limits
 from mrdnode.core.loader import CHAINS, SCAN_KINDS, load_chain, step_names
 from mrdnode.core.preview import Preview
 from mrdnode.core.runner import Monitor, run_chain
@@ -157,7 +158,9 @@ class Pipeline:
             raise ChainError(f"{where}: {chosen}, which has no step '{step}'")
         return chain
 
-    def start(self, source: Source, monitor: Monitor | None = None, farm: Farm = in_turn) -> Run:
+    def start(
+        self, source: Source, monitor: Monitor | None = None, farm: Farm = in_turn, limits: Limits | None = None
+    ) -> Run:
         header, warning = source.header()
         preview = Preview(source.messages, vendor_of(header))
         remarks = [Text(warning, "warning")] if warning else []
@@ -168,7 +171,14 @@ class Pipeline:
             if chain:
                 yield from (Text(text, "warning") for text in chain.warnings)
                 yield from run_chain(
-                    chain, header, preview, live=source.live, xml=source.xml or b"", monitor=monitor, farm=farm
+                    chain,
+                    header,
+                    preview,
+                    live=source.live,
+                    xml=source.xml or b"",
+                    monitor=monitor,
+                    farm=farm,
+                    limits=limits,
                 )
             else:
                 count = sum(len(item) for item in preview if isinstance(item, Acquisitions))

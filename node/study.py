@@ -5,13 +5,14 @@ import importlib.util
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mrdnode.core import MrdnodeError, Text
 from mrdnode.core.errors import describe
+from mrdnode.core.limits import Limits
 from mrdnode.formats.sources import READERS
 from mrdnode.node import jobs
 from mrdnode.node.catalogue import Catalogue
@@ -34,6 +35,7 @@ class Recipe:
     gadget_folders: Sequence[Path]
     format: str
     folder: Path  # from which the chain counts
+    limits: Limits
 
 
 class Task(NamedTuple):
@@ -98,6 +100,8 @@ def _outcomes(
         say(Text("files are replayed one at a time; pip install 'mrdnode[cluster]' runs them side by side"))
         count = 1
     if tasks and (scheduler or count > 1):
+        if not scheduler:  # The processes share this machine.
+            recipe = replace(recipe, limits=replace(recipe.limits, memory_bytes=recipe.limits.memory_bytes // count))
         with open_cluster(scheduler, count) as cluster:
             yield from cluster.completed(partial(_replay, recipe), tasks)
         return
@@ -117,5 +121,5 @@ def _replay(recipe: Recipe, task: Task) -> tuple[int, list[str]]:
         named = recipe.chain and Pipeline.named(recipe.chain, catalogue, recipe.settings, recipe.folder)
         pipeline = named or Pipeline.asked_for(source, catalogue, recipe.settings)
         output = jobs.Output(str(task.output), recipe.format, force=True)
-        images = jobs.replay(source, pipeline, output, recipe.inputs.as_flags, texts.append)
+        images = jobs.replay(source, pipeline, output, recipe.inputs.as_flags, texts.append, limits=recipe.limits)
     return images, [text.text for text in texts if text.level != "info"]

@@ -206,6 +206,13 @@ class Decoder:
         self._need(2, "without a close message")
         return int.from_bytes(self._buffer[self._start : self._start + 2], "little")
 
+    def next_channels(self) -> int | None:
+        """Of the next message, if that is a readout."""
+        if self.next_id() != Id.ACQUISITION:
+            return None
+        self._need(2 + ACQUISITION_HEADER.itemsize, "within a readout")
+        return int(np.frombuffer(self._buffer, ACQUISITION_HEADER, 1, self._start + 2)[0]["active_channels"])
+
     def _counted(self, length_bytes: int, what: str) -> bytes:
         size = int.from_bytes(self._take(length_bytes, what), "little")
         return bytes(self._take(size, what, MOST_TEXT_BYTES))

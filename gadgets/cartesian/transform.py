@@ -122,6 +122,7 @@ class Fft(Gadget):
                     "the recon space has much larger voxels than were encoded, so outer k-space is left out; "
                     "if the image is squashed, encodedSpace is oversampled in its matrix but not its field of view"
                 )
+            scan.limits.require_transform(len(kspace.data), extent, space.shape)
             pixels = to_cropped_image(kspace.data, extent, space.shape, sampling.mirrored, gain)
             image = Image.from_readouts(pixels, kspace.headers, space, kspace.role, **kspace.meta)
             yield image.with_maps(kspace.maps if space == recon else None)

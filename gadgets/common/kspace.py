@@ -44,6 +44,7 @@ def coil_images_of(kspace: KSpace, scan: Scan) -> Array:
     """On the recon space, with each pixel where the direction vectors say."""
     sampling = scan.sampling(kspace.encoding_number)
     recon = sampling.encoding.recon
+    scan.limits.require_transform(len(kspace.data), extent_of(kspace, recon), recon.shape)
     return to_cropped_image(kspace.data, extent_of(kspace, recon), recon.shape, sampling.mirrored)
 
 

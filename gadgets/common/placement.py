@@ -5,6 +5,7 @@ import numpy as np
 from mrdnode.core import Acquisitions, Flag, KSpace, Scan
 from mrdnode.core.encoding import STEPS
 from mrdnode.core.standard import Array
+from mrdnode.gadgets.common.counters import without_wild_counters
 from mrdnode.toolbox.cartesian import shots
 
 _FARTHEST_PEAK = 0.2  # of the matrix, from k = 0; a poor shim or a long echo time moves it less
@@ -14,9 +15,11 @@ _MOST_MISMATCH = 1.5  # Shots that agree have under 1.3.
 
 def kspace_of(frame: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None) -> KSpace:
     """`centre` has the counters of the partition and the line at k = 0; by default, see `centre_of`."""
+    frame = without_wild_counters(frame, scan)
     encoding, centre = scan.encoding(frame.encoding_number), centre or centre_of(frame, scan)
     (z, depth), (y, height) = (_positions(frame, axis, centre[axis], scan) for axis in (0, 1))
     _, coils, samples = frame.data.shape
+    scan.limits.require_coils(coils, (depth, height, samples), "encodedSpace.matrixSize and the lines' counters")
     data = np.zeros((coils, depth, height, samples), np.complex64)
     hits = np.zeros((depth, height), np.float32)
     np.add.at(hits, (z, y), 1)

@@ -43,7 +43,7 @@ def placed_like(flagged: Acquisitions, kspace: KSpace, scan: Scan) -> KSpace:
 
 def silently_placed(block: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None) -> KSpace:
     """For calibration only. Warnings are left to the step that makes the image."""
-    silent = Scan(scan.header)
+    silent = Scan(scan.header, limits=scan.limits)
     silent.known = scan.known
     return kspace_of(block, silent, centre)
 

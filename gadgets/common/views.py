@@ -24,7 +24,9 @@ class FilledFrame(Frame):
 
 def trajectory_of(block: Acquisitions, scan: Scan) -> Array:
     """The trajectory, once `trajectory_units` has been over it."""
-    dimensions = 2 if scan.encoding(block.encoding_number).recon.shape[0] == 1 else 3
+    shape = scan.encoding(block.encoding_number).recon.shape
+    scan.limits.require_coils(block.data.shape[1], shape, "reconSpace.matrixSize", copies=1)  # Its images follow.
+    dimensions = 2 if shape[0] == 1 else 3
     if block.trajectory is None or block.trajectory.shape[2] != dimensions:
         raise DataError(f"it has no {dimensions}D trajectory; put 'trajectory_units' before this step")
     return block.trajectory

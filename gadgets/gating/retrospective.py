@@ -61,7 +61,9 @@ def _interpolated(
     # Twice the highest harmonic that both the visits and the phases can hold, which thus passes by 94%.
     cutoff = min(visits, phases)
     widest = max(_WIDEST_GAP_VISITS / visits, 1 / phases)
-    data = np.empty((len(lines), phases, *readouts.data.shape[1:]), np.complex64)
+    shape = (len(lines), phases, *readouts.data.shape[1:])
+    scan.limits.require(shape, f"interpolating to {phases} cardiac phases (RetroGatedImages, or `phases`)", copies=1)
+    data = np.empty(shape, np.complex64)
     nearest, borrowed, gapped = [], 0, 0
     for number, rows in enumerate(lines):
         if accepted[rows].any() and widest_gap(cycles.places[rows[accepted[rows]]]) <= widest:

@@ -66,6 +66,10 @@ class Fid(Gadget):
                 weighting = "kept, which smooths the maps" if self.keep_weighting else "divided out"
                 scan.note(f"the points of k-space differ in their averages; this is {weighting} (fid.keep_weighting)")
             places, extent = _places(dict(zip(_PLACE_COUNTERS, counters.T, strict=True)), sampling, scan)
+            grid = np.maximum(extent, sampling.encoding.recon.shape).tolist()
+            scan.limits.require_coils(
+                fids.shape[1], (fids.shape[2], *grid), "reconSpace.matrixSize and number_of_samples", 1
+            )
             data = csi.voxel_signals(fids, places, extent, sampling.encoding.recon.shape, sampling.mirrored)
             volume.header["idx"]["phase"] = 0  # It may have counted x.
         times_s = np.arange(len(data)) * float(volume.header["sample_time_us"][0]) * 1e-6

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, TypedDict, Unpack
 from mrdnode.core import DataError, Image, Message, Sampling, Text
 from mrdnode.core.chain import LAST_STEP
 from mrdnode.core.errors import unknown
+from mrdnode.core.limits import Limits
 from mrdnode.core.preview import Preview
 from mrdnode.core.vendors import vendor_of
 from mrdnode.formats.mrd.objects import ObjectStream
@@ -38,6 +39,7 @@ class Reading(TypedDict, total=False):
     only: str | Sequence[str]
     without: str | Sequence[str]
     partial: bool
+    memory_gb: float | None
 
 
 def read(
@@ -55,7 +57,7 @@ def read(
             raise DataError("the scan holds no imaging readouts")
         opened.messages = iter(preview)
         steps = ["route" if stored else {"include": _preparation(sampling)}, GatherReadouts(stored=stored)]
-        made = _gathered(_pipeline(steps, opened, settings, (), LAST_STEP).start(opened))
+        made = _gathered(_pipeline(steps, opened, settings, (), LAST_STEP).start(opened, limits=_limits(reading)))
     raw: RawData = made[0]
     return replace(raw, notes=made.notes, warnings=made.warnings)
 
@@ -74,7 +76,8 @@ def run(
     The steps after it do not run. The other arguments are as for `reconstruct`.
     """
     with _opened(source, _inputs(reading)) as opened:
-        return _gathered(_pipeline(chain, opened, settings, gadget_folders, until or LAST_STEP).start(opened))
+        pipeline = _pipeline(chain, opened, settings, gadget_folders, until or LAST_STEP)
+        return _gathered(pipeline.start(opened, limits=_limits(reading)))
 
 
 def reconstruct(
@@ -89,10 +92,11 @@ def reconstruct(
 
     `source` is a path, a binary stream, an `ismrmrd.Dataset`, or a header followed by `ismrmrd` acquisitions, waveforms
     and images. `settings` are like `--set`, as in `{"frames.views": 34}`. `group`, `noise`, `calibration`, `header`,
-    `trajectory`, `only`, `without` and `partial` are like the flags of `mrdnode recon`. Faults raise `MrdnodeError`.
+    `trajectory`, `only`, `without`, `partial` and `memory_gb` are like the flags of `mrdnode recon`. Faults raise
+    `MrdnodeError`.
     """
     with _opened(source, inputs := _inputs(reading)) as opened:
-        started = _pipeline(chain, opened, settings, gadget_folders, None).start(opened)
+        started = _pipeline(chain, opened, settings, gadget_folders, None).start(opened, limits=_limits(reading))
         made = _gathered(started)
     images = [message for message in made if isinstance(message, Image)]
     return Reconstruction.of(started.header, images, made.notes, made.warnings, started.recipe(inputs.as_flags))
@@ -102,6 +106,10 @@ def _preparation(sampling: Sampling) -> str:
     if sampling.kind in ("single-voxel", "csi"):  # These readouts run along time, so there is no echo to centre.
         return "prepare"
     return "prepare-cartesian" if sampling.cartesian else "prepare-radial"
+
+
+def _limits(reading: Reading) -> Limits:
+    return Limits.stated(reading.get("memory_gb"))
 
 
 def _inputs(reading: Reading) -> Inputs:

@@ -97,6 +97,10 @@ class RawData(Acquisitions):
                 spaces[place] = kspace_of(self[rows], self.scan, centre)
         outer = [len(values) for values in counters.values()]
         shape = extent_of(next(iter(spaces.values())), sampling.encoding.recon)
+        varying = "".join(f", {len(values)} of {name}" for name, values in counters.items())
+        self.scan.limits.require(
+            (*outer, self.data.shape[1], *shape), f"k-space of {self.data.shape[1]} coils{varying}", 1
+        )
         data, mask = np.zeros((*outer, self.data.shape[1], *shape), np.complex64), np.zeros((*outer, *shape), bool)
         for place, space in spaces.items():
             for whole, part in ((data, space.data), (mask, samples_of(space))):
@@ -128,7 +132,7 @@ class GatherReadouts(Gadget):
             raise DataError(f"the scan has encoding spaces {spaces}; read one with only='encoding={spaces[0]}'")
         acs = [block for block in gathered if isinstance(block, Calibration) and block.encoding_number in spaces]
         # The run's own `Scan` can tell the user nothing once the run is over.
-        lasting = Scan(scan.header, lambda level, text: log(Text(text, level)))
+        lasting = Scan(scan.header, lambda level, text: log(Text(text, level)), scan.limits)
         lasting.known.update(scan.known)
         if imaging:
             has_acs = acs and (self.stored or _has_lines(scan.sampling(spaces[0])))

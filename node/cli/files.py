@@ -15,6 +15,7 @@ from mrdnode.node.cli.options import (
     Group,
     Header,
     Input,
+    Memory,
     Noise,
     Only,
     Out,
@@ -56,9 +57,11 @@ def recon(
         typer.Option("--jobs", min=1, help="Local processes for a folder, or for a chain's per_slice and per_phase."),
     ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in their place.")] = None,
+    memory_gb: Memory = None,
 ) -> None:
     """Reconstruct a raw file, or every one in a folder."""
     from mrdnode.core.farming import in_turn
+    from mrdnode.core.limits import Limits
     from mrdnode.formats.sinks import format_by_ending, format_of
     from mrdnode.node import jobs
     from mrdnode.node.catalogue import Catalogue
@@ -79,10 +82,11 @@ def recon(
     inputs = Inputs(group, partial, noise, calibration, parsed_settings(header), k_space, only or (), without or ())
     catalogue, changes = Catalogue(folders or ()), parsed_settings(settings)
     changes |= {"route.demodulate": True} if demodulate else {}
+    limits = Limits.stated(memory_gb)
     pipeline = None if chain is None else Pipeline.named(chain, catalogue, changes, Path())
     if Path(source).is_dir():
         plug_ins = [folder.absolute() for folder in folders or ()]
-        recipe = Recipe(chain, changes, inputs, plug_ins, format_of(output, chosen_format), Path.cwd())
+        recipe = Recipe(chain, changes, inputs, plug_ins, format_of(output, chosen_format), Path.cwd(), limits)
         raise typer.Exit(0 if replay_study(Path(source), Path(output), recipe, force, processes, scheduler) else 1)
     destination = jobs.Output(output, chosen_format, force)
     destination.refuse_to_replace(source, *inputs.files)
@@ -94,7 +98,7 @@ def recon(
             print("the chain has no per_slice or per_phase, so it runs in this process", file=sys.stderr)
         farm = stack.enter_context(open_cluster(scheduler, processes or 1)).farm() if shared else in_turn
         stack.enter_context(progress("Reconstructing", opened.fraction_read))
-        images = jobs.replay(opened, pipeline, destination, inputs.as_flags, farm=farm)
+        images = jobs.replay(opened, pipeline, destination, inputs.as_flags, farm=farm, limits=limits)
     destination.report(images, "image")
 
 

@@ -12,6 +12,7 @@ from mrdnode.node.cli.options import (
     Format,
     Group,
     Input,
+    Memory,
     Out,
     Timeout,
     check_format,
@@ -42,6 +43,7 @@ def serve(
         list[str] | None, typer.Option(metavar="NETWORK", help="Let only these addresses connect.")
     ] = None,
     health_port: Annotated[int | None, typer.Option(min=0, max=65535, help="Serve /health and /metrics.")] = None,
+    memory_gb: Memory = None,
 ) -> None:
     """Reconstruct the scans that clients send."""
     import logging
@@ -55,7 +57,7 @@ def serve(
     logging.getLogger("mrdnode").setLevel(logging.DEBUG if "--debug" in sys.argv else logging.INFO)
     log = logging.getLogger("mrdnode")
     flags = {"host": host, "port": port, "gadget_folders": folders, "workers": workers, "record_folder": record}
-    with Server(load_settings(config, **flags, allow=allow, health_port=health_port)) as server:
+    with Server(load_settings(config, **flags, allow=allow, health_port=health_port, memory_gb=memory_gb)) as server:
         log.info("listening on %s:%d", server.settings.host, server.port)
         with suppress(KeyboardInterrupt):
             while True:

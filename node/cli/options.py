@@ -38,6 +38,10 @@ Group = Annotated[
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="STEP.KEY=VALUE", help="Change a parameter.")]
 Folders = Annotated[list[Path] | None, typer.Option("--gadgets", metavar="DIR", help="A folder of further gadgets.")]
 Timeout = Annotated[float, typer.Option("--timeout", metavar="SECONDS", min=0.1, help="Give up on a silent server.")]
+Memory = Annotated[
+    float | None,
+    typer.Option("--memory-gb", metavar="GB", min=0.001, help="The memory that scans may take.  [default: 75% of all]"),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Partial = Annotated[bool, typer.Option("--partial", help="Use what a file that is cut short holds.")]
 Noise = Annotated[Path | None, typer.Option(metavar="FILE", help="Take the noise scan from this file.")]

@@ -7,6 +7,8 @@ import threading
 from dataclasses import dataclass
 from pathlib import Path
 
+from mrdnode.core.limits import Limits
+
 _HEAD = struct.Struct("<?Q")
 
 
@@ -14,6 +16,7 @@ _HEAD = struct.Struct("<?Q")
 class Job:
     spool: Path
     borrowed_noise: int  # how many of the first readouts came from the noise store
+    limits: Limits
 
 
 class EndOfInput:

@@ -65,7 +65,7 @@ class Server:
             self._pool = stack.enter_context(closing(Pool(self.settings)))
             if self.settings.health_port is not None:
                 health = _Port(
-                    self.settings, self.settings.health_port, health_handler(self._tally, lambda: self._pool.counts)
+                    self.settings, self.settings.health_port, health_handler(self._tally, lambda: self.counts)
                 )
                 self.health_port = _serving(health, stack)
             stack.callback(self._let_scans_finish)
@@ -75,6 +75,11 @@ class Server:
 
     def __exit__(self, *problem: object) -> None:
         self._stack.close()
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of idle workers, and of running and waiting scans."""
+        return self._pool.counts
 
     def _let_scans_finish(self) -> None:
         self._stopping.set()

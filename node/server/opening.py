@@ -1,10 +1,8 @@
 """The start of a connection, which the listener reads itself: queries, the config, and the header."""
 
-import math
 import os
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any
 
 from mrdnode.core import DataError, Message
 from mrdnode.formats.mrd import wire
@@ -64,29 +62,3 @@ def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Mess
             if summary := store.summary(properties.get("noise_file", "").removeprefix(_NOISE_FILE)):
                 reply(wire.Dependency(summary))
     return None
-
-
-def check_size(header: Any, most_gb: float) -> None:
-    system = header.acquisitionSystemInformation
-    coils = max((system and system.receiverChannels) or 1, 1)
-    for space in (space for encoding in header.encoding for space in (encoding.encodedSpace, encoding.reconSpace)):
-        size = (space.matrixSize.x, space.matrixSize.y, space.matrixSize.z)
-        _check(size, coils, most_gb)
-    for encoding in header.encoding:
-        # The transform covers the encoded field of view with the recon space's voxels.
-        encoded, recon = encoding.encodedSpace.fieldOfView_mm, encoding.reconSpace
-        ratios = (getattr(encoded, axis) / (getattr(recon.fieldOfView_mm, axis) or math.inf) for axis in "xyz")
-        sizes = (getattr(recon.matrixSize, axis) for axis in "xyz")
-        _check(
-            tuple(size * max(ratio, 1) if size > 1 else 1 for size, ratio in zip(sizes, ratios, strict=True)),
-            coils,
-            most_gb,
-        )
-
-
-def _check(size: tuple[float, ...], coils: int, most_gb: float) -> None:
-    if (needed_gb := 8e-9 * coils * math.prod(size)) > most_gb:
-        matrix = " × ".join(f"{each:.0f}" for each in size)
-        raise DataError(
-            f"the header implies {matrix} on {coils} coils, which needs {needed_gb:.3g} GB; the limit is {most_gb:g}"
-        )

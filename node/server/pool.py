@@ -1,7 +1,8 @@
-"""Warm worker processes, handed out in the order in which scans ask for them."""
+"""Warm worker processes, handed out in the order in which scans ask for them, each with its part of the memory."""
 
 import atexit
 import logging
+import math
 import multiprocessing
 import socket
 import threading
@@ -9,9 +10,11 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from mrdnode.core import MrdnodeError
+from mrdnode.core.limits import Limits
 from mrdnode.node.server.link import Link
 from mrdnode.node.server.settings import NodeSettings
 
@@ -49,6 +52,8 @@ class Pool:
         self._all: set[Worker] = set()
         self._idle: list[Worker] = []
         self._queue: deque[object] = deque()
+        self._limits = settings.limits
+        self._shares: dict[Worker, int] = {}  # of the memory, which is cut into as many as there are workers
         self._closed = False
         atexit.register(self.close)
         try:
@@ -79,8 +84,11 @@ class Pool:
             self._idle.append(worker)
             self._changed.notify_all()
 
-    def acquire(self, check: Callable[[], None]) -> Worker:
-        """Waits its turn. `check` is called meanwhile, and raises to give up."""
+    def acquire(self, expected_bytes: float, check: Callable[[], None]) -> tuple[Worker, Limits]:
+        """Waits its turn, and for its memory. `check` is called meanwhile, and raises to give up."""
+        all_shares = self._settings.workers
+        share_bytes = self._limits.memory_bytes / all_shares
+        shares = max(math.ceil(min(expected_bytes / share_bytes, all_shares)), 1)
         with self._changed:
             self._queue.append(ticket := object())
             try:
@@ -88,10 +96,11 @@ class Pool:
                     check()
                     if self._closed:
                         raise MrdnodeError("the node is stopping")
-                    if self._idle and self._queue[0] is ticket:
+                    if self._idle and self._queue[0] is ticket and sum(self._shares.values()) + shares <= all_shares:
                         if (worker := self._idle.pop()).process.is_alive():
                             self._busy.value += 1
-                            return worker
+                            self._shares[worker] = shares
+                            return worker, replace(self._limits, memory_bytes=int(shares * share_bytes))
                         threading.Thread(target=self._replace, args=[worker], daemon=True).start()
                     else:
                         self._changed.wait(0.1)
@@ -100,13 +109,15 @@ class Pool:
                 self._changed.notify_all()
 
     def release(self, worker: Worker, reusable: bool) -> None:
+        if not reusable:
+            worker.kill()  # Only then is its memory free.
         with self._changed:
             self._busy.value -= 1
+            del self._shares[worker]
             if reusable:
                 self._idle.append(worker)
                 self._changed.notify_all()
                 return
-        worker.kill()
         threading.Thread(target=self._replace, args=[worker], daemon=True).start()
 
     def _replace(self, worker: Worker) -> None:

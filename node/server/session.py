@@ -6,21 +6,24 @@ import threading
 import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 from mrdnode.core import Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
+from mrdnode.core.limits import declared_channels, expected_bytes
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.header import read_header
 from mrdnode.formats.mrd.sockets import Duplex
 from mrdnode.node.server.link import Done, EndOfInput, Job, Pulse
 from mrdnode.node.server.noise_store import NoiseStore
-from mrdnode.node.server.opening import check_size, read_opening
+from mrdnode.node.server.opening import read_opening
 from mrdnode.node.server.pool import Pool, Worker
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.node.server.spool import Spool
 from mrdnode.node.server.watchdog import Watchdog
 
 _BUFFER_BYTES = 2**20
+_ASSUMED_CHANNELS = 64  # where neither the header nor the first message tells
 _GRACE_S, _DRAIN_QUIET_S = 1.0, 5.0
 
 
@@ -74,11 +77,13 @@ class Session:
         with closing(spool := Spool(self._settings)):
             self.outcome.recording = spool.path.name if spool.recorded else None
             try:
-                borrowed = self._spool_opening(spool, opening)
+                header, borrowed = self._spool_opening(spool, opening)
+                declared = declared_channels(header)
+                coils = max(decoder.next_channels() or (declared if declared > 1 else _ASSUMED_CHANNELS), declared)
                 spool.write(decoder.unread())
                 self._spool = spool
                 self._pump.start()
-                self._supervise(Job(spool.path, borrowed), spool)
+                self._supervise(spool, borrowed, expected_bytes(header, coils))
             finally:
                 if spool.recorded and self.outcome.error and self._pump.is_alive():
                     self._record_the_rest(spool)
@@ -108,11 +113,11 @@ class Session:
     def _idle(self, fault: str) -> MrdnodeError:
         return MrdnodeError(f"the client {fault} for {self._client.quiet_s:.3g} s")
 
-    def _spool_opening(self, spool: Spool, opening: list[Message]) -> int:
+    def _spool_opening(self, spool: Spool, opening: list[Message]) -> tuple[Any, int]:
         """With the stored noise scan, so that a recording is whole in itself. Gives the number of its readouts."""
         spool.write(b"".join(map(wire.encode, opening)))
         header = read_header(next(message.xml for message in opening if isinstance(message, wire.HeaderXml)))[0]
-        check_size(header, self._settings.most_image_gb)
+        self._settings.limits.check_header(header)
         try:
             noise = self._store.noise_for(header)
         except MrdnodeError:
@@ -120,7 +125,7 @@ class Session:
         if noise is not None:
             self._reply(Text("the noise scan that the header cites is " + ("used" if noise else "not stored here")))
         spool.write(b"".join(map(wire.encode, noise or [])))
-        return sum(map(len, noise or []))
+        return header, sum(map(len, noise or []))
 
     def _take_input(self) -> None:
         buffer = memoryview(bytearray(_BUFFER_BYTES))
@@ -157,11 +162,12 @@ class Session:
         if self._hung_up_s and not spool.looks_whole and time.monotonic() - self._hung_up_s > _GRACE_S:
             raise MrdnodeError("the client's stream is cut short: it hung up without a close message")
 
-    def _supervise(self, job: Job, spool: Spool) -> None:
-        worker, done = self._pool.acquire(lambda: self._check_input(spool)), None
+    def _supervise(self, spool: Spool, borrowed: int, needed_bytes: float) -> None:
+        worker, limits = self._pool.acquire(needed_bytes, lambda: self._check_input(spool))
+        done = None
         try:
             worker.link.socket.settimeout(self._settings.hang_timeout_s)
-            worker.link.send(job)
+            worker.link.send(Job(spool.path, borrowed, limits))
             done = self._relay(worker, spool)
         except (EOFError, OSError):
             self.outcome.error = f"the reconstruction's process crashed (exit code {worker.kill()})"

@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import Field, IPvAnyNetwork, model_validator
 
 from mrdnode.core.documents import Document, Location, parse_document, read_document
+from mrdnode.core.limits import MOST_IMAGE_GB, Limits, default_memory_bytes
 from mrdnode.core.settings import Settings, validate
 
 _PREFIX = "MRDNODE_"
@@ -37,7 +38,10 @@ class NodeSettings(Settings):
     )
     most_scan_gb: float = Field(200, gt=0, description="End a scan that sends more.")
     most_image_gb: float = Field(
-        16, gt=0, description="Refuse a header if one image's k-space, on all coils, would need more."
+        MOST_IMAGE_GB, gt=0, description="Refuse a scan if one image's k-space, on all coils, is larger."
+    )
+    memory_gb: float | None = Field(
+        None, gt=0, description="For all running scans together; by default 75% of the machine's or the container's."
     )
     spool_folder: Path | None = Field(None, description="Where input waits; by default the system's temporary folder.")
     noise_folder: Path | None = Field(
@@ -47,6 +51,11 @@ class NodeSettings(Settings):
     record_gb: float = Field(50, gt=0, description="The oldest recordings are deleted to keep all within this size.")
     scheduler: str | None = Field(None, description="A Dask scheduler, for chains with per_slice or per_phase.")
     gadget_folders: list[Path] = Field([], description="Folders of Python files with further gadgets.")
+
+    @property
+    def limits(self) -> Limits:
+        """Of a scan that has the node to itself."""
+        return Limits(int(self.memory_gb * 1e9) if self.memory_gb else default_memory_bytes(), self.most_image_gb)
 
     @model_validator(mode="after")
     def _tls_is_whole(self) -> Self:

@@ -98,7 +98,8 @@ class _Scan:
         name, tap = "the client's stream", NoiseTap()
         source = stream_source(self._without_queries(wire.Decoder(self._read_into, name)), name)
         source.messages = map(tap.add, source.messages)
-        header, results, _ = Pipeline.asked_for(source, catalogue).start(source, self._monitor, self._farm)
+        pipeline = Pipeline.asked_for(source, catalogue)
+        header, results, _ = pipeline.start(source, self._monitor, self._farm, self._job.limits)
         try:
             with closing(results):
                 for result in results:

@@ -10,7 +10,6 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -19,9 +18,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mrdnode.formats.mrd.sockets import Address
-from mrdnode.node.server.listener import Server
-from mrdnode.node.server.settings import NodeSettings, load_settings
-from support import phantoms
+from mrdnode.node.server.settings import load_settings
+from support import network, phantoms
 from support.commands import mrdnode, refusal
 from support.network import config, counted, replies, talk
 from support.scans import cartesian_scan, ismrmrd, read_images, xsd
@@ -61,11 +59,9 @@ def trouble(kind):
     return counted(2, f"steps: [include: cartesian, trouble: {{kind: {kind}}}]") + GOOD
 
 
-@contextmanager
 def serving(folder, **options):
     (folder / "trouble.py").write_text(PLUG_IN)
-    with Server(NodeSettings(port=0, gadget_folders=[folder], noise_folder=folder / "noise", **options)) as server:
-        yield server, Address("127.0.0.1", server.port)
+    return network.serving(folder, gadget_folders=[folder], **options)
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +99,7 @@ def header_of(size):
         (GOOD[:-900], "sent nothing"),
         (GOOD[:20], "sent nothing"),
         (GOOD[:-2] + GOOD[-854:-2] * 14_000, "larger than the node's limit"),
-        (header_of(60_000), "the limit is 16"),
+        (header_of(60_000), "the limit is 200 (most_image_gb)"),
         (counted(3, "<a>" * 99 + "</a>" * 99) + b"\4\0", "nested more than 32"),
         (counted(3, '<!DOCTYPE a [<!ENTITY b "c">]><a/>') + b"\4\0", "entities"),
         (counted(2, "steps: [include: ../trouble.yaml]") + GOOD, "unknown chain"),
@@ -119,7 +115,7 @@ def test_a_fault_ends_with_text_and_a_close(impatient, raw, cause):
 
 def test_a_client_that_vanishes_or_never_reads(impatient, caplog):
     with socket.create_connection(impatient) as connection:
-        connection.sendall(GOOD[:-900])
+        connection.sendall(GOOD[: GOOD.index(b"</ismrmrdHeader>") + 400])  # Too little to draw a reply.
     assert logged(caplog, "cut short")
     with socket.create_connection(impatient) as connection:
         connection.sendall(trouble("flood"))

@@ -1,9 +1,19 @@
-"""A bare MRD client."""
+"""A bare MRD client, and a server for it."""
 
 import socket
 import struct
+from contextlib import contextmanager
 
+from mrdnode.formats.mrd.sockets import Address
+from mrdnode.node.server.listener import Server
+from mrdnode.node.server.settings import NodeSettings
 from support.scans import ismrmrd
+
+
+@contextmanager
+def serving(folder, **options):
+    with Server(NodeSettings(port=0, noise_folder=folder / "noise", **options)) as server:
+        yield server, Address("127.0.0.1", server.port)
 
 
 def config(name):
