@@ -88,7 +88,8 @@ class FastEngine:
         k_per_mm -= np.outer(times_s, setup.protocol.imperfections.b0_gradient_hz_per_mm)
         amplitudes = self._steady_state(readout, cycle, rates_hz[:, 0], k_per_mm[readout.centre])
         amplitudes = amplitudes * setup.motion_factors(readout)
-        signals = amplitudes * np.exp(np.outer(times_s, 2j * np.pi * setup.offsets_hz - rates_hz[:, 1]))
+        decay_hz = rates_hz[:, 1] + [species.r2_prime_hz for species in setup.subject.species]
+        signals = amplitudes * np.exp(np.outer(times_s, 2j * np.pi * setup.offsets_hz - decay_hz))
         shift = np.exp(-2j * np.pi * k_per_mm @ setup.slice_offset_mm(readout))
         motion = self._physiology.motion(readout.echo_s)
         return _Job(readout, motion, k_per_mm @ readout.view.axes.T, signals, phase * shift * readout.demodulation)

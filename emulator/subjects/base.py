@@ -41,7 +41,13 @@ class Species:
     ppm: float = WATER_PPM
     bolus: Bolus | None = None
     diffusion_mm2_per_s: float = 0
-    velocity_mm_per_s: tuple[float, float, float] = (0, 0, 0)  # It turns the phase, but moves no spin.
+    velocity_mm_per_s: tuple[float, float, float] = (0, 0, 0)  # of flow through a shape that stays in place
+    t2_star_ms: float | None = None  # None: the field is even within a voxel, so T2* is T2.
+
+    @property
+    def r2_prime_hz(self) -> float:
+        """The part of 1 / T2* that a spin echo undoes."""
+        return max(1e3 / self.t2_star_ms - 1e3 / self.t2_ms, 0.0) if self.t2_star_ms else 0.0
 
     def enhanced(self, arrival_s: float, rise_s: float = 4.0, peak_mmol: float = 2.0) -> Self:
         return replace(self, bolus=Bolus(arrival_s, rise_s, peak_mmol))
@@ -123,6 +129,22 @@ class Subject(ABC):
 
     @abstractmethod
     def sites(self, lattice: Lattice, motion: Motion) -> Sites: ...
+
+    def b0_hz(self, positions_mm: Array, field_t: float) -> Array:
+        """`[position]`: how far the subject's own field puts every resonance above its place."""
+        return np.zeros(len(positions_mm))
+
+    def b1(self, positions_mm: Array) -> Array:
+        """`[position]`: the transmit field, over its nominal strength."""
+        return np.ones(len(positions_mm))
+
+    def velocities_mm_per_s(self, motion: Motion) -> Array:
+        """`[species, (x, y, z)]` of flow, which may pulse with the heart."""
+        return np.array([species.velocity_mm_per_s for species in self.species], float)
+
+    def displacements_mm(self, motion: Motion) -> Array:
+        """`[species, (x, y, z)]`: how far heartbeat and breath have carried the spins, as `sites` has their shapes."""
+        return np.zeros((len(self.species), 3))
 
     def rates_hz(self, since_injection_s: float) -> Array:
         """`[species, (R1, R2)]`"""

@@ -12,11 +12,11 @@ from mrdnode.emulator.subjects.ellipsoids import Ellipsoids, Part
 
 METABOLITES = (Species("NAA", 1400, 250, 2.01), Species("Cr", 1300, 160, 3.03), Species("Cho", 1150, 220, 3.20))
 
-_GREY = Species("grey matter", 1300, 95)
-_WHITE = Species("white matter", 830, 70)
-_FLUID = Species("fluid", 4000, 1800)
-_TUMOUR = Species("tumour", 1700, 160)
-_PLAQUE = Species("plaque", 500, 120)
+_GREY = Species("grey matter", 1300, 95, diffusion_mm2_per_s=0.8e-3)
+_WHITE = Species("white matter", 830, 70, diffusion_mm2_per_s=0.7e-3)
+_FLUID = Species("fluid", 4000, 1800, diffusion_mm2_per_s=3e-3)
+_TUMOUR = Species("tumour", 1700, 160, diffusion_mm2_per_s=1.2e-3)
+_PLAQUE = Species("plaque", 500, 120, diffusion_mm2_per_s=1e-3)
 
 
 class Brain(Settings):
@@ -57,7 +57,10 @@ class Ball(Settings):
     t1_ms: float = Field(1000, gt=0, description="Longitudinal relaxation time.")
     t2_ms: float = Field(80, gt=0, description="Transverse relaxation time.")
     ppm: float = Field(WATER_PPM, description="Chemical shift.")
+    t2_star_ms: float | None = Field(None, gt=0, description="Decay time of a gradient echo. By default T2.")
+    diffusion_mm2_per_s: float = Field(0, ge=0, description="The same in every direction.")
+    velocity_mm_per_s: tuple[float, float, float] = Field((0, 0, 0), description="Of flow through the ball.")
 
     def build(self) -> Ellipsoids:
-        contents = {Species("ball", self.t1_ms, self.t2_ms, self.ppm): 1.0}
-        return Ellipsoids([Part("ball", self.centre_mm, (self.radius_mm,) * 3, contents, region=True)])
+        species = Species("ball", **self.model_dump(exclude={"kind", "centre_mm", "radius_mm"}))
+        return Ellipsoids([Part("ball", self.centre_mm, (self.radius_mm,) * 3, {species: 1.0}, region=True)])

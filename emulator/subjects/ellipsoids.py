@@ -41,12 +41,18 @@ class Ellipsoids(Subject):
         self._axes = np.array([[[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]] for cos, sin in turns])
         own = {part.name: np.array([part.contents.get(species, 0) for species in self.species]) for part in parts}
         self._amounts = np.array([own[part.name] - own.get(part.within or "", 0) for part in parts], float)
+        self._spins = np.array(list(own.values())) * self._radii_mm.prod(axis=1)[:, None]  # [part, species]
         widths_mm = np.linalg.norm(self._axes * self._radii_mm[..., None], axis=1)
         self.half_size_mm = (np.abs(self._centres_mm) + widths_mm).max(axis=0) * (1.08 if deform else 1.01)
         self.detail_mm = float(min(max(self._radii_mm.min(), 3), self._radii_mm.max() / 8))
 
     def amounts(self, motion: Motion) -> Array:
         return self._amounts
+
+    def displacements_mm(self, motion: Motion) -> Array:
+        """A species moves as the centres of the parts that hold it do, on average."""
+        moved_mm = self.geometry(motion)[0] - self._centres_mm
+        return np.asarray(self._spins.T @ moved_mm / np.maximum(self._spins.sum(axis=0), 1e-30)[:, None])
 
     def geometry(self, motion: Motion) -> tuple[Array, Array]:
         """Centres `[part, 3]`, and matrices `[part, 3, 3]` that take each part to the unit ball."""
