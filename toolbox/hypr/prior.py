@@ -1,6 +1,7 @@
 """The prior of subspace HYPR: a temporal component may have signal, and edges, where it has had them so far.
 
-Values are `[pixel, component]`, over the true pixels of a mask. Component 0 is the mean over time.
+Values are `[pixel, component]`, over the true pixels of a mask. Component 0 is the mean over time. Real and imaginary
+parts have variances of their own, so where the phase keeps still, as under a bolus, half the noise stays out.
 """
 
 import numpy as np
@@ -46,20 +47,24 @@ class Prior:
     """
 
     def __init__(self, neighbours: Neighbours, guess: Array, pixel_noise: float) -> None:
-        self._differences = neighbours.differences
-        variances = _SLACK * _shared(neighbours.smoothed(np.abs(guess) ** 2))
-        edge_variances = _SLACK * _shared(neighbours.smoothed_edges(np.abs(self._differences @ guess) ** 2))
+        self._differences, guess = neighbours.differences, guess.view(np.float32)
+        variances = _SLACK * _shared(neighbours.smoothed(guess**2))
+        edge_variances = _SLACK * _shared(neighbours.smoothed_edges((self._differences @ guess) ** 2))
         self._weights = 1 / (variances + np.float32(_LEAST_VARIANCE * pixel_noise))
         self._edge_weights = 1 / (edge_variances + np.float32(_LEAST_EDGE_VARIANCE * pixel_noise))
-        self.diagonal: Array = self._weights + neighbours.ends.T @ self._edge_weights
+        self.diagonal: Array = self._weights + neighbours.ends.T @ self._edge_weights  # [pixel, 2 · component]
 
     def __call__(self, values: Array) -> Array:
-        """The inverse covariance times `values`. Seen as floats, they spare the sparse matrix a complex copy."""
-        steps = (self._differences @ values.view(np.float32)).view(np.complex64) * self._edge_weights
-        return np.asarray(self._weights * values + (self._differences.T @ steps.view(np.float32)).view(np.complex64))
+        """The inverse covariance times `values`."""
+        parts = values.view(np.float32)
+        steps = self._differences @ parts * self._edge_weights
+        return np.ascontiguousarray(self._weights * parts + self._differences.T @ steps).view(np.complex64)
 
 
 def _shared(powers: Array) -> Array:
-    changing = powers[:, 1:]
-    pooled = np.outer(changing.sum(axis=1), changing.sum(axis=0) / (changing.sum() or 1))
-    return np.column_stack([powers[:, 0], (1 - _SHARED) * changing + _SHARED * pooled])
+    """`powers[pixel, 2 · component]` are of real and imaginary parts by turns. Each kind is pooled apart."""
+    shared = powers * np.float32(2)  # A part has half the noise of a complex value.
+    for changing in (shared[:, 2::2], shared[:, 3::2]):
+        pooled = np.outer(changing.sum(axis=1), changing.sum(axis=0) / (changing.sum() or 1))
+        changing += _SHARED * (pooled - changing)
+    return shared

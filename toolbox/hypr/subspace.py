@@ -37,6 +37,7 @@ _LEAST_MISFIT = 1e-6  # of the data's power: what `Rays` and single precision ca
 _WEAKEST_COMPONENT = 2e-4  # of the strongest changing one's power: about a percent in a time curve
 _FAINTEST_PIXEL = 0.003  # of the brightest; fainter ones leave the fit, which is what makes a sparse scene quick
 _PHASE_BLUR_PX = 1.5  # averages the noise in the composite's phase, and still follows a vessel's own
+_FIRST_QUADRATURE = 0.3  # At first a change of phase is taken to be this much smaller than one of brightness.
 _MOST_COMPONENTS = 48  # bounds the memory of a long series, whose quickest changes are then lost
 
 
@@ -70,7 +71,7 @@ def subspace(frames: Sequence[Views], composite: Composite, noise_variance: floa
     data, noise_variance = views.data / scale, noise_variance / scale**2
     weights = sample_weights(density, len(frames))[:, None]
     least_noise = max(noise_variance, _LEAST_MISFIT * _power(data, weights))
-    basis = scipy.fft.dct(np.eye(len(frames), dtype=np.complex64), norm="ortho", axis=0)[:_MOST_COMPONENTS]
+    basis = scipy.fft.dct(np.eye(len(frames), dtype=np.float32), norm="ortho", axis=0)[:_MOST_COMPONENTS]
     guess = np.outer(mean[mask] * (math.sqrt(len(frames)) / scale), _first_amplitudes(len(basis)))
     images = guess * (np.arange(len(basis)) == 0)
     # The diagonal of the data's normal operator.
@@ -108,34 +109,37 @@ class _Series:
     def adjoint(self, data: Array) -> Array:
         parts = np.split(data, self._ends)
         series = np.stack(in_parallel(lambda at: self._rays[at].adjoint(parts[at]), range(len(parts))))
-        return np.asarray(series.T @ self._basis.conj().T)
+        return np.asarray(series.T @ self._basis.T)
 
 
 def _step(model: _Series, weights: Array, diagonal: float, prior: Prior, images: Array, misfit: Array) -> Array:
     """Towards the minimum, by conjugate gradients with Jacobi's preconditioner on both sides."""
     scaling = (diagonal + prior.diagonal) ** -0.5
 
+    def scaled(values: Array) -> Array:
+        return np.asarray(scaling * values.view(np.float32)).view(np.complex64)
+
     def normal(step: Array) -> Array:
-        step = scaling * step
-        return np.asarray(scaling * (model.adjoint(weights * model.forward(step)) + prior(step)))
+        step = scaled(step)
+        return scaled(model.adjoint(weights * model.forward(step)) + prior(step))
 
     downhill = model.adjoint(weights * misfit) - prior(images)
-    return np.asarray(scaling * conjugate_gradients(normal, scaling * downhill, _ITERATIONS))
+    return scaled(conjugate_gradients(normal, scaled(downhill), _ITERATIONS))
 
 
 def _first_amplitudes(count: int) -> Array:
     """Of each cosine, over the mean's. A pixel may change by as much as it is bright, and slow changes are likelier."""
     powers = 1 / np.arange(1, count)
-    return np.sqrt([1, *powers / powers.sum()]).astype(np.float32)
+    return np.array([1, *np.sqrt(powers / powers.sum()) * (1 + 1j * _FIRST_QUADRATURE)], np.complex64)
 
 
 def _principal_components(images: Array, basis: Array, neighbours: Neighbours) -> tuple[Array, Array]:
     """The mean stays first. Noise and streaks have components of their own, which smoothing weakens."""
     changing = neighbours.smoothed(images[:, 1:])
-    powers, mixtures = np.linalg.eigh(changing.conj().T @ changing)
+    powers, mixtures = np.linalg.eigh((changing.conj().T @ changing).real)
     mixtures = mixtures[:, powers > _WEAKEST_COMPONENT * powers.max(initial=0)]
     images = np.ascontiguousarray(np.column_stack([images[:, 0], images[:, 1:] @ mixtures]))
-    return images, np.vstack([basis[0], mixtures.conj().T @ basis[1:]])
+    return images, np.vstack([basis[0], mixtures.T @ basis[1:]])
 
 
 def _widened(composite: Composite, views: Views, density: Array, shape: tuple[int, ...]) -> Array:
