@@ -12,6 +12,7 @@ from support.dynamic import BODY, Angiogram, interleaved
 from support.scans import RawScan, ismrmrd, pixels
 
 SPARSE, IN_BODY = Angiogram(), Angiogram(body=BODY)
+QUICK = {"hypr__variant": "original"}  # for tests of the steps before it
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +55,9 @@ def test_subtraction_leaves_the_vessels(mask, settings, most):
 
 
 def test_a_mask_from_an_earlier_file_gives_the_same_images(tmp_path):
-    together = IN_BODY.scan(IN_BODY.mask(), scan_set=1).reconstruct("gated-hypr-dsa")
-    apart = IN_BODY.scan().reconstruct("gated-hypr-dsa", earlier_mask__file=IN_BODY.mask().save(tmp_path / "mask"))
+    together = IN_BODY.scan(IN_BODY.mask(), scan_set=1).reconstruct("gated-hypr-dsa", **QUICK)
+    mask = IN_BODY.mask().save(tmp_path / "mask")
+    apart = IN_BODY.scan().reconstruct("gated-hypr-dsa", earlier_mask__file=mask, **QUICK)
     assert np.array_equal(pixels(together), pixels(apart))
 
 
@@ -88,7 +90,8 @@ def test_a_mask_file_removes_a_vessel_without_brightening_the_others(sparse, tmp
     mask[:, 40:] = 0
     np.save(tmp_path / "mask.npy", mask)
     (tmp_path / "c.yaml").write_text("steps: [include: gated-hypr]\nset: {composite.mask_file: mask.npy}")
-    assert np.array_equal(pixels(sparse.reconstruct(tmp_path / "c.yaml")), pixels(sparse.reconstruct()) * mask)
+    edited, whole = (pixels(sparse.reconstruct(chain, **QUICK)) for chain in (tmp_path / "c.yaml", "gated-hypr"))
+    assert np.array_equal(edited, whole * mask)
     np.save(tmp_path / "mask.npy", mask.T)
     with pytest.raises(DataError, match=r"is \(1, 64, 56\) as \(z, y, x\)"):
         sparse.reconstruct(tmp_path / "c.yaml")
@@ -96,7 +99,9 @@ def test_a_mask_file_removes_a_vessel_without_brightening_the_others(sparse, tmp
 
 def test_static_tissue_is_removed_on_request():
     scan = IN_BODY.scan()
-    kept, removed = (pixels(scan.reconstruct(composite__remove_static=remove), 100)[0] > 0 for remove in (False, True))
+    kept, removed = (
+        pixels(scan.reconstruct(composite__remove_static=remove, **QUICK), 100)[0] > 0 for remove in (False, True)
+    )
     vessels = phantoms.picture(IN_BODY.shape, 1, [(*part[:2], 1) for part in IN_BODY.parts(0, 0)]) > 0.7
     assert removed[vessels].all()
     assert removed.sum() < 0.2 * kept.sum()
@@ -137,6 +142,7 @@ def test_spiral_interleaves_fall_back_to_hypr_lr():
         scan.reconstruct("hypr", hypr__variant="original")
 
 
+@pytest.mark.slow
 def test_3d_radial_through_radon_planes():
     angiogram = Angiogram((24, 40, 44), beats=8, phases=1, coils=2)
     scan = ungated(angiogram, lambda frame: phantoms.spokes_3d(80 * frame + np.arange(80), 88))
@@ -149,10 +155,10 @@ def test_3d_radial_through_radon_planes():
     ("partitions", "twist", "order"),
     [
         (lambda beat: range(6), 0, "auto"),
-        (lambda beat: range(6), 0, "hypr-first"),
+        pytest.param(lambda beat: range(6), 0, "hypr-first", marks=pytest.mark.slow),
         (lambda beat: range(6), 0.13, "auto"),
         (lambda beat: range(2, 6) if beat % 2 else range(4), 0, "auto"),
-        (lambda beat: range(2, 6) if beat % 2 else range(4), 0.13, "auto"),
+        pytest.param(lambda beat: range(2, 6) if beat % 2 else range(4), 0.13, "auto", marks=pytest.mark.slow),
     ],
     ids=["z first", "HYPR first", "interleaved", "A/B/C", "A/B/C, interleaved"],
 )
