@@ -2,5 +2,4 @@ description: Complex images over stepped recovery times, or by HYPR over stepped
 steps:
   - include: prepare-steps
   - recovery_subspace
-  - composite
-  - hypr: {iterations: 20, courses: 3, complex: true}
+  - include: prepare-stepped-hypr

@@ -16,7 +16,7 @@ from mrdnode.toolbox.trajectories.views import Views
 _MOST_UNEXPLAINED, _MOST_OVER_NOISE = 0.4, 1.5
 # A bolus leaves up to 0.04 of a series outside its four strongest components. At the limit, the NRMSE is about 0.2.
 _COMPONENTS, _MOST_BEYOND_COMPONENTS = 4, 0.12
-_MOST_FOLDED = 0.3  # Noise alone reaches half of it in a faint subtracted scan.
+_MOST_FOLDED = 0.3  # of the profiles' peak, beyond the noise
 
 _DENSE = (
     "the scene is too dense, or moves too much, for HYPR's composite; gate the scan, have the breath held, or take "
@@ -55,7 +55,7 @@ class Check:
         views, shape = self._strongest
         residual = Residual(*np.mean([(each.left, each.noise, each.data) for each in self._residuals], 0).tolist())
         beyond = math.sqrt(self._beyond_components / (self._series_power or 1))
-        if folded_share(views) > _MOST_FOLDED:
+        if folded_share(views, residual.noise) > _MOST_FOLDED:
             scan.warn(_FOLDED)
         elif beyond > _MOST_BEYOND_COMPONENTS:
             scan.warn(f"{beyond:.0%} of the series lies outside its {_COMPONENTS} main components: {_DENSE}", _DENSE)

@@ -53,6 +53,12 @@ def test_arms_outside_the_field_of_view_are_fitted_or_named():
         assert "tissue outside the field of view" in " ".join(streaked.warnings)
 
 
+@pytest.mark.parametrize("coils", [1, 4])
+def test_noise_before_the_bolus_is_not_taken_for_tissue_that_folds_in(coils):
+    scan = Patient(beats=6, coils=coils, noise=20, body=[], subtracted=False).scan()
+    assert "outside the field of view" not in " ".join(scan.reconstruct("hypr").warnings)
+
+
 @pytest.mark.parametrize("variant", ["subspace", "iterative"])
 def test_a_dense_scene_that_moves_gets_a_warning(variant):
     class Restless(Patient):

@@ -12,6 +12,7 @@ from mrdnode.toolbox.coils.channels import covariance
 from mrdnode.toolbox.operators import Nufft
 from mrdnode.toolbox.trajectories.density import density_weights
 from mrdnode.toolbox.trajectories.gridding import Gridder
+from mrdnode.toolbox.trajectories.spokes import was_interpolated
 from mrdnode.toolbox.trajectories.views import Views
 
 LEAST_RADIUS_CYCLES = 2.5  # per field of view; less gives no more than one value per coil
@@ -62,8 +63,7 @@ def noise_variance(views: Views) -> float:
     """Of a complex sample: the power in the mixtures of coils and neighbouring samples that hold the least."""
     step = max(len(views.data) // _NOISE_VIEWS, 1)
     trajectory, data = views.trajectory[::step], views.data[::step]
-    profiles = np.abs(np.fft.fft(data[:, 0])).mean(axis=0)
-    if profiles[len(profiles) // 2] < 1e-3 * profiles[: len(profiles) // 5 + 1].min():
+    if was_interpolated(data):
         trajectory, data = trajectory[:, ::2], data[..., ::2]  # Interpolated samples have no noise of their own.
     runs = np.lib.stride_tricks.sliding_window_view(data, min(_NOISE_TAPS, data.shape[2]), axis=2).swapaxes(1, 2)
     radii = np.linalg.norm(trajectory[:, : runs.shape[1]], axis=2)

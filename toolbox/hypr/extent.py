@@ -4,18 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
+import scipy.special
 
 from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.coils.channels import root_sum_of_squares
 from mrdnode.toolbox.coils.sensitivities import resampled
 from mrdnode.toolbox.hypr.weighting import has_profiles
 from mrdnode.toolbox.operators import Nufft
+from mrdnode.toolbox.trajectories.spokes import was_interpolated
 from mrdnode.toolbox.trajectories.views import Views
 
 _COARSE_PX = 4  # At this resolution a composite has few streaks even far out, and faint tissue stands above the noise.
 _FAINTEST, _FAINTEST_OUTSIDE = 0.02, 0.15  # Of the peak. What changes during the scan throws streaks outwards.
 _LEAST_REACH = 8  # samples on either side of the centre, for a profile with some detail
 _NOISE_MARGIN = 1.25  # over √coils, which is two and a half deviations of a root sum of squares of noise
+_NOISE_CHANCE = 1e-4  # that noise alone lifts a point of a profile over the floor
 
 
 def tissue_mask(views: Views, density: Array, shape: Sequence[int], noise_variance: float) -> Array:
@@ -52,7 +55,7 @@ def _coarse_image(views: Views, density: Array, wide: Sequence[int], noise_varia
     return image, float(deviation * (np.sqrt(views.data.shape[1]) + _NOISE_MARGIN))
 
 
-def folded_share(views: Views) -> float:
+def folded_share(views: Views, noise_variance: float) -> float:
     """The height of the profiles where they wrap around, over their peak: tissue beyond what the readout covers.
 
     It is that of the worst tenth of the views, less the noise; and 0 unless they are spokes through the centre.
@@ -61,10 +64,12 @@ def folded_share(views: Views) -> float:
     reach = min(centre, views.data.shape[2] - centre)
     if reach < _LEAST_REACH or not has_profiles(views.trajectory) or not views.data.any():
         return 0
-    data = views.data / np.abs(views.data).max()
-    profiles = np.abs(np.fft.fft(data[:, 0])).mean(axis=0)
-    interpolated = profiles[len(profiles) // 2] < 1e-3 * profiles[: len(profiles) // 5 + 1].min()
-    data = data[..., centre - reach : centre + reach : 1 + int(interpolated)]
-    powers = np.sum(np.abs(np.fft.fft(data * np.hanning(data.shape[2]))) ** 2, axis=1)
-    ends, floor = np.percentile(powers[:, powers.shape[1] // 2], 90), 2 * np.percentile(powers, 5)
+    scale = float(np.abs(views.data).max())
+    data = views.data[..., centre - reach : centre + reach : 2 if was_interpolated(views.data) else 1] / scale
+    taper = np.hanning(data.shape[2])
+    powers = np.sum(np.abs(np.fft.fft(data * taper)) ** 2, axis=1)
+    # Noise summed over the coils has a gamma distribution. Where coils share noise, the emptiest points tell more.
+    noise = noise_variance / scale**2 * np.sum(taper**2) * scipy.special.gammainccinv(data.shape[1], _NOISE_CHANCE)
+    floor = max(noise, 2 * np.percentile(powers, 5))
+    ends = np.percentile(powers[:, powers.shape[1] // 2], 90)
     return float(np.sqrt(max(ends - floor, 0) / np.median(powers.max(axis=1))))

@@ -65,3 +65,9 @@ def oversampled(trajectory: Array, data: Array) -> tuple[Array, Array]:
     halfway = np.exp(1j * np.pi * np.fft.fftfreq(samples)).astype(np.complex64)
     between = scipy.fft.ifft(scipy.fft.fft(data) * halfway)
     return fine, np.stack([data, between], axis=3).reshape(*data.shape[:2], -1)
+
+
+def was_interpolated(data: Array) -> bool:
+    """Whether `data[view, coil, sample]` came from `oversampled`: the ends of its profiles lack even noise."""
+    profiles = np.abs(np.fft.fft(data[:, 0])).mean(axis=0)
+    return bool(profiles[len(profiles) // 2] < 1e-3 * profiles[: len(profiles) // 5 + 1].min())
