@@ -18,8 +18,9 @@ from mrdnode.core.limits import Limits
 from mrdnode.core.loader import CHAINS
 from mrdnode.formats.images.export import counted
 from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.anonymous import Anonymizer
 from mrdnode.formats.mrd.header import read_header, write_header
-from mrdnode.formats.mrd.header_edits import anonymous, anonymous_image, with_provenance
+from mrdnode.formats.mrd.header_edits import with_provenance
 from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.sink import Write
 from mrdnode.formats.sinks import format_of, open_sink
@@ -66,24 +67,22 @@ def replay(
     return write.receipt.images
 
 
-def convert(source: Source, output: Output, anonymize: bool) -> None:
+def convert(source: Source, output: Output, anonymizer: Anonymizer | None = None) -> None:
     """The header goes over as it is, unless it is to be made anonymous."""
     counts: Counter[str] = Counter()
     with open_sink(output.target, output.format, force=output.force) as write:
         if source.xml:
-            write(wire.HeaderXml(_anonymous_xml(source) if anonymize else source.xml.rstrip(b"\0")))
+            write(wire.HeaderXml(anonymizer.header(source.header()[0]) if anonymizer else source.xml.rstrip(b"\0")))
         for message in source.messages:
             if isinstance(message, Acquisitions):
                 counts["readout"] += len(message)
-                write(message.edited(measurement_uid=0) if anonymize else message)
+                write(anonymizer.readouts(message) if anonymizer else message)
             elif isinstance(message, Image):
-                write(anonymous_image(message) if anonymize else message)
+                write(anonymizer.image(message) if anonymizer else message)
             elif isinstance(message, Waveform):
                 counts["waveform"] += 1
-                header = message.header.copy()
-                header["measurement_uid"] *= not anonymize
-                write(Waveform(message.data, header))
-    for remark in (*source.remarks, *write.receipt.remarks):
+                write(anonymizer.waveform(message) if anonymizer else message)
+    for remark in (*source.remarks, *(anonymizer.remarks() if anonymizer else ()), *write.receipt.remarks):
         say(remark)
     if counts and format_of(output.target, output.format) not in ("h5", "stream"):
         raw = " and ".join(counted(count, things) for things, count in counts.items())
@@ -94,17 +93,10 @@ def convert(source: Source, output: Output, anonymize: bool) -> None:
         output.report(write.receipt.images, "image")
 
 
-def _anonymous_xml(source: Source) -> bytes:
-    header = anonymous(source.header()[0])
-    if (user := header.userParameters) and (kept := [*user.userParameterLong, *user.userParameterDouble]):
-        source.remarks.append(Text(f"kept the numeric user parameters {', '.join(each.name for each in kept)}"))
-    return write_header(header)
-
-
-def repair(source: Source, output: Output, anonymize: bool) -> None:
+def repair(source: Source, output: Output, anonymizer: Anonymizer | None = None) -> None:
     mends = Repair()
     source.xml, source.messages = source.xml and mends.header(source.xml), mends.messages(source.messages)
-    convert(source, output, anonymize)
+    convert(source, output, anonymizer)
     before, after = Findings(), Findings()
     for name, findings in ((source.name, before), (output.target, after)):
         if Path(name).is_file() and format_of(output.target, output.format) in ("h5", "stream"):

@@ -1,35 +1,13 @@
-"""Changes to a header that a user asks for: other values, or no names."""
+"""Changes to a header that a user asks for, and the record of how images were made."""
 
-import re
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from mrdnode.core.errors import ChainError, unknown
-from mrdnode.core.messages import Image
 from mrdnode.core.standard import ismrmrd
-from mrdnode.formats.mrd.header import members_of, parse_xml, read_value, tag_of
-
-_PERSONAL = re.compile(
-    r"(?i:patient|subject|study|birth|date|serial|device|station|accession|operator|mrn|\bid\b|_id)|U?ID|Id\b|Age"
-)
-_KEPT_META = (
-    "Window",
-    "Image",
-    "Rescale",
-    "Ppm",
-    "FirstPpm",
-    "FirstTime",
-    "Carrier",
-    "Larmor",
-    "Nucleus",
-    "Metabolite",
-    "DataRole",
-    "EchoTime",
-    "InversionTime",
-    "Unit",
-)
+from mrdnode.formats.mrd.header import members_of, parse_xml, read_value, tag_of, xml_text
 
 
 def overridden(xml: bytes, values: Mapping[str, Any]) -> bytes:
@@ -58,59 +36,8 @@ def overridden(xml: bytes, values: Mapping[str, Any]) -> bytes:
                 read_value(kind, field, str(item))
             except (ValueError, OverflowError):
                 raise ChainError(f"--header {path}: '{item}' is not a valid {kind.__name__}, or out of range") from None
-            (ET.SubElement(parent, prefix + name) if isinstance(value, list) else element).text = str(item)
+            (ET.SubElement(parent, prefix + name) if isinstance(value, list) else element).text = xml_text(item)
     return bytes(ET.tostring(root, "us-ascii"))
-
-
-def anonymous(header: Any) -> Any:
-    """Only parts that describe the measurement are kept; of user parameters, numbers whose names seem harmless."""
-    xsd, system, user = ismrmrd.xsd, header.acquisitionSystemInformation, header.userParameters
-    measurement = header.measurementInformation
-    kept = (
-        "systemVendor",
-        "systemModel",
-        "systemFieldStrength_T",
-        "relativeReceiverNoiseBandwidth",
-        "receiverChannels",
-        "coilLabel",
-    )
-    encodings = [
-        replace(
-            each,
-            trajectoryDescription=each.trajectoryDescription
-            and replace(each.trajectoryDescription, comment=None, userParameterString=[]),
-        )
-        for each in header.encoding
-    ]
-
-    def numbers(parameters: Any) -> Any:
-        lists = {name: getattr(parameters, name) for name in ("userParameterLong", "userParameterDouble")}
-        return xsd.userParametersType(
-            **{name: [each for each in entries if not _PERSONAL.search(each.name)] for name, entries in lists.items()}
-        )
-
-    return xsd.ismrmrdHeader(
-        version=header.version,
-        measurementInformation=measurement
-        and xsd.measurementInformationType(patientPosition=measurement.patientPosition),
-        acquisitionSystemInformation=system
-        and xsd.acquisitionSystemInformationType(**{name: getattr(system, name) for name in kept}),
-        experimentalConditions=header.experimentalConditions,
-        encoding=encodings,
-        sequenceParameters=header.sequenceParameters,
-        userParameters=user and numbers(user),
-        waveformInformation=[
-            replace(each, userParameters=each.userParameters and numbers(each.userParameters))
-            for each in header.waveformInformation
-        ],
-    )
-
-
-def anonymous_image(image: Image) -> Image:
-    meta = {
-        name: value for name, value in image.meta.items() if name.startswith(_KEPT_META) and name != "ImageComments"
-    }
-    return Image(image.data, image.header, meta).edited(measurement_uid=0)
 
 
 def with_provenance(header: Any, chain_yaml: str, version: str) -> Any:

@@ -105,7 +105,10 @@ def recon(
 def convert(
     source: Input,
     output: Out,
-    anonymize: Annotated[bool, typer.Option("--anonymize", help="Strip patient and site details.")] = False,
+    anonymize: Annotated[bool, typer.Option("--anonymize", help="Keep only what is known to be harmless.")] = False,
+    keep: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="With --anonymize: keep this too. * is any text.")
+    ] = None,
     repair: Annotated[bool, typer.Option("--repair", help="Mend what breaks the standard, and list it.")] = False,
     chosen_format: Format = None,
     group: Group = None,
@@ -119,6 +122,9 @@ def convert(
     force: Force = False,
 ) -> None:
     """Copy raw data or images to another format."""
+    if keep and not anonymize:
+        raise typer.BadParameter("it adds to what --anonymize keeps", param_hint="--keep")
+    from mrdnode.formats.mrd.anonymous import Anonymizer
     from mrdnode.node import jobs
     from mrdnode.node.inputs.options import Inputs
     from mrdnode.node.inputs.trajectories import parse_trajectory
@@ -130,4 +136,4 @@ def convert(
     destination = jobs.Output(output, chosen_format, force)
     destination.refuse_to_replace(source, *inputs.files)
     with inputs.open(source) as opened, progress("Converting", opened.fraction_read):
-        (jobs.repair if repair else jobs.convert)(opened, destination, anonymize)
+        (jobs.repair if repair else jobs.convert)(opened, destination, Anonymizer(keep or ()) if anonymize else None)

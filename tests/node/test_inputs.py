@@ -160,24 +160,12 @@ def test_epi_on_the_ramps_with_a_delay(echoes):
     assert any("ghost is not corrected" in warning for warning in result.warnings) != bool(echoes)
 
 
-def test_anonymize(tmp_path):
+def test_convert_goes_there_and_back(tmp_path):
     scan = cartesian_scan()
-    scan.header.subjectInformation = xsd.subjectInformationType(patientName="SECRET")
-    scan.header.acquisitionSystemInformation = xsd.acquisitionSystemInformationType(
-        institutionName="SECRET", systemVendor="V"
-    )
-    scan.header.userParameters = xsd.userParametersType(
-        userParameterString=[xsd.userParameterStringType(name="a", value="SECRET")]
-    )
-    scan.header.userParameters.userParameterLong = [
-        xsd.userParameterLongType(name=name, value=1) for name in ("SECRET_PatientID", "VENC")
-    ]
+    scan.header.subjectInformation = xsd.subjectInformationType(patientName="Doe")
     mrdnode("convert", scan.save(tmp_path / "raw"), "-o", "plain.h5")
     mrdnode("convert", "plain.h5", "-o", "back.stream")
-    assert "user parameters VENC" in mrdnode("convert", "plain.h5", "-o", "anonymous.h5", "--anonymize").err
     assert (tmp_path / "back.stream").read_bytes() == scan.stream()
-    assert b"SECRET" not in (tmp_path / "anonymous.h5").read_bytes()
-    assert phantoms.error(recon("anonymous.h5"), TRUTH) < 1e-5
 
 
 @pytest.mark.parametrize(

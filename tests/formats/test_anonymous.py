@@ -1,0 +1,102 @@
+import re
+import xml.etree.ElementTree as ET
+from dataclasses import is_dataclass
+from enum import Enum
+
+import numpy as np
+import pytest
+
+import mrdnode as api
+from mrdnode.core import Image, Space
+from mrdnode.core.standard import ACQUISITION_HEADER
+from mrdnode.formats.mrd.anonymous import Anonymizer
+from mrdnode.formats.mrd.header import members_of, read_header
+from support import phantoms
+from support.commands import mrdnode
+from support.scans import cartesian_scan, pixels, xsd
+
+MARKS = {str: "ZZ Jane", bytes: "WlogSmFuZQ==", int: "4711", float: "4711"}
+
+
+def filled(name, kind):
+    """Every element that the schema has, each with a mark."""
+    element = ET.Element(name)
+    if is_dataclass(kind):
+        element.extend(filled(child, item) for child, (_, item, _) in members_of(kind).items())
+    elif issubclass(kind, Enum):
+        element.text = next(iter(kind)).value
+    else:
+        element.text = MARKS.get(kind) or {"XmlDate": "1970-12-31", "XmlTime": "19:12:31"}[kind.__name__]
+    return element
+
+
+def test_of_all_that_the_schema_has_no_text_or_date_is_left():
+    header = read_header(ET.tostring(filled("ismrmrdHeader", xsd.ismrmrdHeader)))[0]
+    xml = Anonymizer().header(header)
+    assert not re.search(rb"ZZ|Jane|WlogSm|1970|19:12|<userParameter[LDSB]", xml)
+    left = xsd.CreateFromDocument(xml)
+    assert (left.subjectInformation, left.studyInformation, left.userParameters) == (None, None, None)
+    assert left.measurementInformation.initialSeriesNumber is None
+    assert (left.encoding[0].reconSpace, left.sequenceParameters.TE) == (header.encoding[0].reconSpace, [4711])
+
+
+def test_a_file_full_of_personal_details(data, tmp_path):
+    said = mrdnode("convert", data / "faults" / "personal.stream", "-o", tmp_path / "out.stream", "--anonymize").err
+    written = (tmp_path / "out.stream").read_bytes()
+    assert not re.search(rb"ZZ|Jane|1970|424242|4711|>53<|77\.7|1\.8<|991|1714989600", written)
+    assert (777001).to_bytes(4, "little") not in written
+    assert all(name in said for name in ("DOB", "Weight", "sequence_type", "waveformName", "coilName", "ImageLabel"))
+    assert "ZZ" not in said
+
+
+def test_the_user_adds_to_the_list(tmp_path):
+    scan = cartesian_scan().made_by("Siemens of Jane's ward")
+    scan.header.subjectInformation = xsd.subjectInformationType(patientName="Jane", patientWeight_kg=70)
+    scan.header.userParameters = xsd.userParametersType(
+        userParameterLong=[xsd.userParameterLongType(name=name, value=1) for name in ("Age", "wip[3]", "VENC_0")],
+        userParameterString=[xsd.userParameterStringType(name="Nucleus", value="31P of Jane")],
+    )
+    scan.items[0].user_int[0], scan.items[0].user_float[0] = 5, 6
+    keep = ["--keep", "patientWeight_kg", "--keep", "wip*", "--keep", "user_int", "--keep", "typo"]
+    said = mrdnode("convert", scan.save(tmp_path / "raw"), "-o", tmp_path / "out.h5", "--anonymize", *keep).err
+    raw = api.read(tmp_path / "out.h5", stored=True)
+    assert raw.header.subjectInformation == xsd.subjectInformationType(patientWeight_kg=70)
+    assert [each.name for each in raw.header.userParameters.userParameterLong] == ["wip[3]", "VENC_0"]
+    assert raw.header.userParameters.userParameterString[0].value == "31P"
+    assert raw.header.acquisitionSystemInformation.systemVendor == "Siemens"
+    assert (raw.headers["user_int"][0, 0], raw.headers["user_float"][0, 0]) == (5, 0)
+    assert "--keep typo names nothing" in said
+
+
+def test_a_listed_attribute_cannot_carry_text():
+    meta = {"WindowCenter": "Jane", "WindowWidth": "12", "ImageType": ["NORM", "Jane"], "Metabolite": "NAA Jane"}
+    headers = np.frombuffer(bytes(cartesian_scan().items[0].getHead()), ACQUISITION_HEADER)
+    image = Image.from_readouts(np.ones((2, 2), np.float32), headers, Space((1, 2, 2), (1, 2, 2)), **meta)
+    assert Anonymizer().image(image).meta == {"WindowWidth": "12", "ImageType": "NORM"}
+
+
+def test_coils_are_still_matched_with_those_of_a_noise_scan(tmp_path):
+    scan, noise = cartesian_scan(coils=2).made_by("V"), cartesian_scan(coils=2).made_by("V")
+    noise.items.clear()
+    noise.add(phantoms.complex_noise(np.random.default_rng(0), 2, 256) * [[1], [9]], flags=[19])
+    for each, name, order in ((scan, "scan", "ab"), (noise, "noise", "ba")):
+        labels = [xsd.coilLabelType(coilNumber=number, coilName=coil) for number, coil in enumerate(order)]
+        each.header.acquisitionSystemInformation.coilLabel = labels
+        mrdnode("convert", each.save(tmp_path / name), "-o", tmp_path / f"{name}.h5", "--anonymize")
+    plain, anonymous = (
+        pixels(api.reconstruct(tmp_path / f"scan{ending}", noise=tmp_path / f"noise{ending}")) for ending in ("", ".h5")
+    )
+    assert np.array_equal(plain, anonymous)
+
+
+def assert_same_pixels(raw, folder):
+    mrdnode("convert", raw, "-o", folder / "anonymous.stream", "--anonymize")
+    plain, anonymous = (api.reconstruct(each) for each in (raw, folder / "anonymous.stream"))
+    assert len(plain) == len(anonymous) > 0
+    assert all(np.array_equal(one.data, other.data) for one, other in zip(plain.images, anonymous.images, strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["siemens-grappa-r3.h5", "jemris-spiral.h5", "koma-epi.mrd"])
+def test_real_scans_give_the_same_pixels(data, tmp_path, name):
+    assert_same_pixels(data / "raw" / name, tmp_path)
