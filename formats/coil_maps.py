@@ -8,6 +8,7 @@ import numpy as np
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Image
 from mrdnode.core.standard import Array
+from mrdnode.formats.images.npy import save_array
 from mrdnode.formats.sink import whole_file
 from mrdnode.formats.sinks import open_sink
 from mrdnode.formats.sources import open_source
@@ -64,4 +65,4 @@ def write_maps(path: Path, images: Sequence[Image]) -> None:
     if len(images) > 1 and layout != [(0, number, images[0].data.shape) for number in range(len(images))]:
         raise DataError(f"{path} cannot hold the maps of these slices and encoding spaces; name an .h5 file")
     with whole_file(path, force=True) as scratch, scratch.open("wb") as file:
-        np.save(file, images[0].data if len(images) == 1 else np.stack([image.data for image in images]))
+        save_array(file, images[0].data if len(images) == 1 else np.stack([image.data for image in images]))

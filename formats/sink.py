@@ -1,5 +1,7 @@
 """An output that appears whole or not at all, and what a format needs to offer one."""
 
+import errno
+import os
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
@@ -12,6 +14,8 @@ from mrdnode.core.errors import MrdnodeError
 from mrdnode.core.messages import Image, Message, Text
 
 Write = Callable[[Message], None]
+
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EROFS)
 
 
 @dataclass
@@ -55,6 +59,22 @@ def finishing(writer: Writer) -> Iterator[Sink]:
 
 
 @contextmanager
+def writing(target: object) -> Iterator[None]:
+    """Names the place and the cause when a disk is full, in whatever words a library has wrapped that."""
+    try:
+        yield
+    except MrdnodeError:
+        raise
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and getattr(cause, "errno", None) not in _NO_ROOM:
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, OSError) and cause.errno:
+            raise MrdnodeError(f"cannot write {target}: {os.strerror(cause.errno)}") from error
+        raise
+
+
+@contextmanager
 def whole_file(target: Path, *, force: bool = False) -> Iterator[Path]:
     """A scratch path that becomes `target` if the block succeeds."""
     if target.exists() and not target.is_file():
@@ -69,8 +89,9 @@ def whole_file(target: Path, *, force: bool = False) -> Iterator[Path]:
     except OSError as error:
         raise MrdnodeError(f"cannot write {target}: {error.strerror}") from error
     try:
-        yield scratch
-        scratch.replace(real)
+        with writing(target):
+            yield scratch
+            scratch.replace(real)
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -88,9 +109,11 @@ def whole_folder(target: Path, *, force: bool) -> Iterator[Path]:
     try:
         (scratch / "new").mkdir(parents=True)
     except OSError as error:
+        shutil.rmtree(scratch, ignore_errors=True)
         raise MrdnodeError(f"cannot write {target}: {error.strerror}") from error
     try:
-        yield scratch / "new"
+        with writing(target):
+            yield scratch / "new"
         files = list((scratch / "new").iterdir())
         if real.exists():
             real.rename(scratch / "old")

@@ -1,13 +1,14 @@
 """Opens an output in the format that its name asks for."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from mrdnode.core.errors import MrdnodeError, unknown
 from mrdnode.formats.images import dicom, nifti, npy, pictures
 from mrdnode.formats.mrd import hdf5_writer, streams
-from mrdnode.formats.sink import Sink, finishing
+from mrdnode.formats.sink import Sink, finishing, writing
 
 FORMATS = {
     each.name: each
@@ -42,4 +43,10 @@ def open_sink(
         return FORMATS[name].open(Path(target), force)
     if os.isatty(1):
         raise MrdnodeError("a message stream is binary; redirect standard output, or name a file")
-    return finishing(streams.StreamWriter(1))
+    return _standard_output()
+
+
+@contextmanager
+def _standard_output() -> Iterator[Sink]:
+    with writing("standard output"), finishing(streams.StreamWriter(1)) as sink:
+        yield sink

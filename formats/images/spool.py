@@ -7,6 +7,7 @@ import numpy as np
 
 from mrdnode.core.messages import Image
 from mrdnode.core.standard import Array
+from mrdnode.formats.sink import writing
 
 
 class Spool:
@@ -18,7 +19,9 @@ class Spool:
         """A stand-in with the image's header and shape, but no memory behind its pixels."""
         stand_in = replace(image, data=np.broadcast_to(np.zeros((), image.data.dtype), image.data.shape))
         self._offsets[stand_in] = self._file.seek(0, 2)
-        self._file.write(image.data.tobytes())
+        with writing(f"a scratch file in {tempfile.gettempdir()} (TMPDIR)"):
+            self._file.write(image.data.tobytes())
+            self._file.flush()
         return stand_in
 
     def pixels(self, stand_in: Image) -> Array:

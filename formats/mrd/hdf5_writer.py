@@ -1,5 +1,6 @@
 """Writes ISMRMRD HDF5 files, in the layout of the reference library."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Acquisitions, Image, Message, Waveform
 from mrdnode.core.standard import Array, ismrmrd
+from mrdnode.formats.mrd.hdf5_disk import DeferringFile
 from mrdnode.formats.mrd.hdf5_reader import with_small_cache
 from mrdnode.formats.mrd.meta import write_meta
 from mrdnode.formats.mrd.wire import HeaderXml
@@ -21,11 +23,29 @@ class Hdf5Writer:
     """Text has no place in the format, and is left out."""
 
     def __init__(self, path: Path) -> None:
-        self._file = with_small_cache(h5py.File(path, "w"))
+        self._disk = DeferringFile(path)
+        self._file = with_small_cache(h5py.File(self._disk, "w"))
         self._group = self._file.create_group("dataset")
         self._datasets: dict[str, h5py.Dataset] = {}
+        # Ctrl-C strikes only the main thread. Within one of HDF5's writes, it would be a failed write too.
+        self._thread = ThreadPoolExecutor(1, "mrdnode-hdf5")
 
     def write(self, message: Message) -> None:
+        self._thread.submit(self._write, message).result()
+        self._disk.check()
+
+    def finish(self) -> None:
+        self._thread.submit(self._close).result()
+        self._thread.shutdown()
+        self._disk.check()
+
+    abandon = finish
+
+    def _close(self) -> None:
+        with self._disk:
+            self._file.close()
+
+    def _write(self, message: Message) -> None:
         match message:
             case HeaderXml():
                 self._group.pop("xml", None)
@@ -38,11 +58,6 @@ class Hdf5Writer:
                 self._append("waveforms", row)
             case Image():
                 self._write_image(message)
-
-    def finish(self) -> None:
-        self._file.close()
-
-    abandon = finish
 
     def _write_acquisitions(self, block: Acquisitions) -> None:
         trajectory = np.empty((len(block), 0, 0)) if block.trajectory is None else block.trajectory

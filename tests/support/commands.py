@@ -16,7 +16,7 @@ class Outcome(NamedTuple):
     err: str
 
 
-def mrdnode(*arguments, status=0):
+def run_mrdnode(*arguments):
     out, err = io.StringIO(), io.StringIO()
     with (
         mock.patch.object(sys, "argv", ["mrdnode", *map(str, arguments)]),
@@ -29,7 +29,11 @@ def mrdnode(*arguments, status=0):
         except SystemExit as end:
             code = end.code
     outcome = Outcome(1, out.getvalue(), f"{err.getvalue()}{code}\n") if isinstance(code, str) else None
-    outcome = outcome or Outcome(code or 0, out.getvalue(), err.getvalue())
+    return outcome or Outcome(code or 0, out.getvalue(), err.getvalue())
+
+
+def mrdnode(*arguments, status=0):
+    outcome = run_mrdnode(*arguments)
     assert outcome.status == status, outcome
     return outcome
 
