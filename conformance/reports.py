@@ -5,6 +5,7 @@ import textwrap
 import xml.etree.ElementTree as ET
 
 from mrdnode.conformance.findings import Finding, Findings, Severity, rules
+from mrdnode.core.errors import printable
 
 _SEVERITIES: tuple[Severity, ...] = ("error", "warning", "note")
 
@@ -12,12 +13,12 @@ _SEVERITIES: tuple[Severity, ...] = ("error", "warning", "note")
 def as_text(findings: Findings, target: str, strict: bool) -> str:
     lines = []
     for finding in findings.of(*_SEVERITIES):
-        lines.append(textwrap.fill(f"{finding.rule.severity}: {finding}", 116, subsequent_indent="    "))
+        lines.append(textwrap.fill(printable(f"{finding.rule.severity}: {finding}"), 116, subsequent_indent="    "))
         lines.append(f"    Mend: {finding.rule.mend}. Source: {finding.rule.source}.")
     failed = {finding.case for finding in findings.failing(strict)}
     lines += [f"{'FAILED' if case in failed else 'passed'}  {case}" for case in findings.cases]
     counts = (f"{(count := len(findings.of(kind)))} {kind}{'s' * (count != 1)}" for kind in _SEVERITIES)
-    return "\n".join([*lines, f"{target}: {', '.join(counts)}"])
+    return "\n".join([*lines, f"{printable(target)}: {', '.join(counts)}"])
 
 
 def as_json(findings: Findings, target: str, strict: bool) -> str:
@@ -50,9 +51,11 @@ def as_junit(findings: Findings, target: str, strict: bool) -> bytes:
     names = findings.cases or [name for name in rules() if not name.startswith("server.")]
     suite, failing = ET.Element("testsuite", name="mrdnode check", tests=str(len(names))), findings.failing(strict)
     for name in names:
-        test = ET.SubElement(suite, "testcase", classname=target, name=name)
+        test = ET.SubElement(suite, "testcase", classname=printable(target), name=printable(name))
         own = [finding for finding in findings.of(*_SEVERITIES) if (finding.case or finding.rule.id) == name]
-        text = "\n".join(f"{finding.rule.severity}: {finding}. Mend: {finding.rule.mend}." for finding in own)
+        text = "\n".join(
+            printable(f"{finding.rule.severity}: {finding}. Mend: {finding.rule.mend}.") for finding in own
+        )
         if first := next((finding for finding in own if finding in failing), None):
             ET.SubElement(test, "failure", message=first.rule.finds, type=first.rule.id).text = text
         elif own:

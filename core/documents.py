@@ -45,17 +45,19 @@ def read_document(file: Traversable, name: str | None = None) -> Document:
         raise ChainError(f"cannot read {name}: {error.strerror}") from error
 
 
-def decode(raw: bytes, name: str) -> str:
+def encoding_of(raw: bytes | bytearray) -> str:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in raw[:2] and any(raw[2:4]):
+        return "utf-16-le" if raw[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def decode(raw: bytes, name: str) -> str:
     try:
-        return raw.decode(encoding)
+        return raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ChainError(f"{name}:{line}: this is not UTF-8 text; save the file as UTF-8") from error

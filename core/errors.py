@@ -1,15 +1,24 @@
 """Faults that users can mend. Each message names the cause in a line or two."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
+
+# Controls, which drive a terminal or break XML; marks that hide or reorder text; and what no encoding holds.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u200b\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff\ufffe\uffff]"
+)
 
 
 class MrdnodeError(Exception):
     """The data, the chain or the peer was at fault."""
 
     step: str | None = None  # the step of a chain that the message names
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # It may quote a file.
 
 
 class ChainError(MrdnodeError):
@@ -37,10 +46,19 @@ def unknown(kind: str, name: object, known: Iterable[str], also: Iterable[str] =
     return f"unknown {kind} '{name}'; " + (f"choose from {', '.join(names)}" if names else "there are none")
 
 
+def printable(text: str, kept: str = "") -> str:
+    r"""Text from a file or a peer, with each control character but the `kept` ones spelt out, as in `\x1b`."""
+    return _UNPRINTABLE.sub(lambda found: found[0] if found[0] in kept else ascii(found[0])[1:-1], text)
+
+
 def describe(error: BaseException) -> str:
     """Any failure as text for a user, without a traceback."""
     if isinstance(error, MrdnodeError):
         return str(error)
+    return printable(_foreign(error))
+
+
+def _foreign(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return f"the scan needs more memory than it may have (memory_gb). {error}".strip()
     if isinstance(error, OSError) and error.strerror:

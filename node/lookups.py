@@ -9,7 +9,7 @@ from pydantic_core import to_jsonable_python
 
 from mrdnode.core import ChainError, Gadget
 from mrdnode.core.documents import Library
-from mrdnode.core.errors import unknown
+from mrdnode.core.errors import printable, unknown
 from mrdnode.core.gadget import signature_of
 from mrdnode.core.settings import Settings, choices
 from mrdnode.node.catalogue import Catalogue
@@ -17,6 +17,7 @@ from mrdnode.node.pipeline import Pipeline
 
 
 def table(rows: Sequence[tuple[str, str]]) -> str:
+    rows = [(printable(name), printable(text)) for name, text in rows]
     width = max((len(name) for name, _ in rows), default=0)
     return "\n".join(f"{name:{width}}  {text}" for name, text in rows)
 

@@ -1,6 +1,5 @@
 """From a chain's name and a source to images. Replay, the server and the Python API all come through here."""
 
-import json
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +15,7 @@ from mrdnode.core.loader import CHAINS, SCAN_KINDS, load_chain, step_names
 from mrdnode.core.preview import Preview
 from mrdnode.core.runner import Monitor, run_chain
 from mrdnode.core.vendors import vendor_of
+from mrdnode.formats.mrd.parameters import read_parameters
 from mrdnode.formats.mrd.wire import ConfigText
 from mrdnode.formats.source import Source
 from mrdnode.node import compatibility
@@ -23,6 +23,7 @@ from mrdnode.node.auto import choose_chain, choose_kind
 from mrdnode.node.catalogue import Catalogue
 
 AUTO, _OPENRECON = "auto", "openrecon"
+_JSON_KEYS = ("parameters", "config", "customconfig")
 
 
 class Run(NamedTuple):
@@ -79,7 +80,7 @@ class Pipeline:
         """The chain that a stream's config and parameters ask for, or else `auto`."""
         if not (source.config or source.parameters):
             return cls.named(AUTO, catalogue, settings, Path(), until)
-        name, given = _read_parameters(source.parameters)
+        name, given = _read_parameters(source)
         settings = {**given, **(settings or {})}
         if name or not isinstance(source.config, ConfigText):
             return cls.named(
@@ -192,12 +193,15 @@ def _step(setting: str) -> str:
     return setting.partition(".")[0]
 
 
-def _read_parameters(text: str | None) -> tuple[str, dict[str, Any]]:
+def _read_parameters(source: Source) -> tuple[str, dict[str, Any]]:
     """From FIRE's JSON: the chain, and the settings that are named STEP.KEY or STEP__KEY. The rest is not for us."""
-    try:
-        parameters = dict(json.loads(text or "{}").get("parameters") or {})
-    except (ValueError, TypeError, RecursionError) as error:
-        raise ChainError(f"the parameters after the header are not valid JSON: {error}") from error
+    whole = read_parameters(source.parameters or "{}")
+    parameters = whole.get("parameters") or {}
+    misplaced = [key for key in whole if key != "parameters" and (key.lower() in _JSON_KEYS or "__" in key)]
+    misspelt = [key for key in parameters if key.lower() in _JSON_KEYS and not key.islower()]
+    for key in [*misplaced, *misspelt]:
+        advice = 'write {"parameters": {"config": ..., "STEP__KEY": ...}}, in lower case'
+        source.remarks.append(Text(f"the JSON's '{key}' was not used; {advice}", "warning"))
     settings = {
         key.replace("__", "."): parse_document(value, key).value if isinstance(value, str) else value
         for key, value in parameters.items()

@@ -1,14 +1,27 @@
-"""Words and progress for the person at the terminal, on standard error."""
+"""Words and progress for the person at the terminal, which nothing in a file can take control of."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from mrdnode.core import Text
+from mrdnode.core import MrdnodeError, Text
+from mrdnode.core.errors import printable
 
 
 def say(text: Text) -> None:
-    print(text.text if text.level == "info" else f"{text.level}: {text.text}", file=sys.stderr, flush=True)
+    line = text.text if text.level == "info" else f"{text.level}: {text.text}"
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def show(result: object) -> None:
+    """A command's result, on standard output."""
+    try:
+        print(printable(str(result), kept="\n"), flush=True)
+    except BrokenPipeError:
+        raise  # The reader, such as `head`, has had enough, and Typer ends quietly.
+    except OSError as error:
+        sys.stdout = None  # Or Python would try again as it exits, and fail in its own words.
+        raise MrdnodeError(f"cannot write standard output: {error.strerror}") from error
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from enum import Enum
 from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
-from mrdnode.core.errors import DataError
+from mrdnode.core.errors import DataError, printable
 from mrdnode.core.standard import ismrmrd
 from mrdnode.formats.mrd.header_repair import repair_values
 
@@ -22,6 +22,7 @@ _UNSIGNED_SHORT |= {"kspace_encoding_step_1", "kspace_encoding_step_2"}
 _ENUM_FALLBACKS = ("other", "HFS")
 _REPAIRS_SHOWN = 6
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def read_header(raw: bytes) -> tuple[Any, str | None]:
@@ -78,6 +79,11 @@ def parse_xml(raw: bytes, name: str, repairs: list[str]) -> ET.Element:
     if level:
         raise DataError(f"{name} is nested more than {MOST_DEPTH} deep")
     return root
+
+
+def xml_text(value: object) -> str:
+    """XML cannot hold control characters, not even as references; so they are spelt out."""
+    return _NOT_XML.sub(lambda found: printable(found[0]), str(value))
 
 
 def tag_of(element: ET.Element) -> str:
@@ -193,5 +199,5 @@ def _write_element(name: str, value: Any) -> ET.Element:
     elif isinstance(value, bytes):
         element.text = base64.b64encode(value).decode()
     else:
-        element.text = str(value.value if isinstance(value, Enum) else value)
+        element.text = xml_text(value.value if isinstance(value, Enum) else value)
     return element

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import MetaValue
-from mrdnode.formats.mrd.header import parse_xml
+from mrdnode.formats.mrd.header import parse_xml, xml_text
 
 UNPARSED = "UnparsedAttributes"
 
@@ -14,9 +14,9 @@ def write_meta(meta: Mapping[str, MetaValue]) -> bytes:
     root = ET.Element("ismrmrdMeta")
     for name, values in meta.items():
         entry = ET.SubElement(root, "meta")
-        ET.SubElement(entry, "name").text = name
+        ET.SubElement(entry, "name").text = xml_text(name)
         for value in [values] if isinstance(values, str) or not hasattr(values, "__iter__") else values:
-            ET.SubElement(entry, "value").text = str(value)
+            ET.SubElement(entry, "value").text = xml_text(value)
     return b'<?xml version="1.0"?>' + bytes(ET.tostring(root, "us-ascii"))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from mrdnode.core.errors import DataError
 from mrdnode.core.messages import Message, Text
 from mrdnode.formats.mrd import wire
+from mrdnode.formats.mrd.parameters import is_parameters
 from mrdnode.formats.mrd.wire import ConfigName, ConfigText, Decoder, HeaderXml, Id, Query
 from mrdnode.formats.sink import Format, one_file
 from mrdnode.formats.source import Reader, Request, Source
@@ -22,30 +23,47 @@ _OTHER_FORMATS = {
 }
 _GZIP = b"\x1f\x8b"
 _SNIFFED_BYTES = 8
+_UNUSED_JSON = Text("JSON that came after the first parameters, or after the first data, was not used", "warning")
+_ARRAYS_LEFT_OUT = Text("plain arrays (message 1030) say nothing of their meaning, and were left out")
 
 
 def stream_source(messages: Iterable[Message], name: str) -> Source:
     """Read a stream up to its data."""
-    source = Source(name, None, iter(messages))
-    for message in source.messages:
+    source = Source(name, None, iter(()))
+    rest = _without_arrays(messages, source.remarks)
+    for message in rest:
         if isinstance(message, ConfigName | ConfigText) and source.xml is None:
             source.config = message
         elif isinstance(message, HeaderXml) and source.xml is None:
             source.xml = message.xml
-        elif source.xml is not None and isinstance(message, Text) and message.text.startswith("{"):
-            source.parameters = message.text
-            break
+        elif isinstance(message, Text) and _sets_parameters(message):
+            source.remarks += [_UNUSED_JSON] * (source.parameters is not None and _UNUSED_JSON not in source.remarks)
+            source.parameters = source.parameters or message.text
         elif not isinstance(message, Text | Query):
-            source.messages = chain([message], source.messages)
+            rest = chain([message], rest)
             break
-    source.messages = _one_scan(source.messages, name)
+    source.messages = _one_scan(rest, source)
     return source
 
 
-def _one_scan(messages: Iterator[Message], name: str) -> Iterator[Message]:
+def _sets_parameters(message: Message) -> bool:
+    return isinstance(message, Text) and message.level == "info" and is_parameters(message.text)
+
+
+def _without_arrays(messages: Iterable[Message], remarks: list[Text]) -> Iterator[Message]:
+    for message in messages:
+        if not isinstance(message, wire.PlainArray):
+            yield message
+        elif _ARRAYS_LEFT_OUT not in remarks:
+            remarks.append(_ARRAYS_LEFT_OUT)
+
+
+def _one_scan(messages: Iterator[Message], source: Source) -> Iterator[Message]:
     for message in messages:
         if isinstance(message, ConfigName | ConfigText | HeaderXml):
-            raise DataError(f"{name} has a config or header among its data; a stream carries one scan")
+            raise DataError(f"{source.name} has a config or header among its data; a stream carries one scan")
+        if _sets_parameters(message) and _UNUSED_JSON not in source.remarks:
+            source.remarks.append(_UNUSED_JSON)
         yield message
 
 

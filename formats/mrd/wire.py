@@ -1,5 +1,6 @@
 """The MRD message stream, for sockets, pipes and files alike."""
 
+import math
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,7 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from mrdnode.core.errors import CutShort, DataError
+from mrdnode.core.documents import encoding_of
+from mrdnode.core.errors import CutShort, DataError, printable
 from mrdnode.core.messages import Acquisitions, Image, Level, Message, MetaValue, Text, Waveform
 from mrdnode.core.standard import (
     ACQUISITION_HEADER,
@@ -29,6 +31,7 @@ MOST_PAYLOAD_BYTES = 2**31 - 2**10
 
 _BUFFER_BYTES = 4 * 2**20
 _CONFIG_NAME_BYTES = 1024
+_MOST_AXES = 64  # as in NumPy
 _COMPRESSED = bits(*COMPRESSED)
 BLOCK_FIELDS = ("active_channels", "number_of_samples", "trajectory_dimensions", "encoding_space_ref")
 
@@ -45,6 +48,7 @@ class Id(IntEnum):
     DEPENDENCY = 1019
     IMAGE = 1022
     WAVEFORM = 1026
+    ARRAY = 1030
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,14 @@ class Dependency(Message):
     meta: Mapping[str, MetaValue]
 
 
+@dataclass(frozen=True, eq=False)
+class PlainArray(Message):
+    """Numbers without a name or a place. Writers differ in the order of the axes, so `values` stay flat."""
+
+    sizes: tuple[int, ...]
+    values: Array
+
+
 CLOSE = struct.pack("<H", Id.CLOSE)
 
 
@@ -106,7 +118,11 @@ def encode(message: Message) -> bytes:
                 header[name] = message.header[name]
             return struct.pack("<H", Id.WAVEFORM) + header.tobytes() + message.data.astype("<u4").tobytes()
         case Text():
-            return _counted(Id.TEXT, f"{message.level.upper()} {message.text}\n".encode(errors="replace"))
+            return _counted(Id.TEXT, f"{message.level.upper()} {printable(message.text)}\n".encode())
+        case PlainArray():
+            code = next(code for code, dtype in PIXEL_TYPES.items() if dtype == message.values.dtype)
+            head = struct.pack(f"<4H{len(message.sizes)}Q", Id.ARRAY, code, 0, len(message.sizes), *message.sizes)
+            return head + message.values.tobytes()
         case HeaderXml():
             return _counted(Id.HEADER, message.xml)
         case ConfigText():
@@ -281,6 +297,8 @@ class Decoder:
                 return Response(tag, _text(self._counted(8, "a response")))
             case Id.DEPENDENCY:
                 return Dependency(read_meta(self._counted(8, "a dependency report")))
+            case Id.ARRAY:
+                return self._plain_array()
             case Id.WAVEFORM:
                 header = self._header(WAVEFORM_HEADER, "a waveform")
                 shape = (int(header["channels"]), int(header["number_of_samples"]))
@@ -292,13 +310,24 @@ class Decoder:
         size = (int(header["channels"]), *header["matrix_size"][::-1].tolist())
         return Image(self._array(PIXEL_TYPES[int(header["data_type"])].str, size, "an image"), header, meta)
 
+    def _plain_array(self) -> PlainArray:
+        code, _, axes = struct.unpack("<3H", self._take(6, "an array"))
+        if code not in PIXEL_TYPES or axes > _MOST_AXES:
+            raise self._fault(f"has an array of unknown data type or too many axes (type {code}, {axes} axes)")
+        sizes = struct.unpack(f"<{axes}Q", self._take(8 * axes, "an array"))
+        return PlainArray(sizes, self._array(PIXEL_TYPES[code].str, (math.prod(sizes),), "an array"))
+
     def _array(self, dtype: str, shape: tuple[int, ...], what: str) -> Array:
         size = np.dtype(dtype).itemsize * int(np.prod(shape, dtype=object))
         return np.frombuffer(self._take(size, what), dtype).reshape(shape)
 
 
 def _text(raw: bytes | bytearray) -> str:
-    return raw.rstrip(b"\0").decode(errors="replace")
+    """Clients pass a file's bytes on as they are, and Windows may have saved it as UTF-16."""
+    encoding = encoding_of(raw)
+    if encoding != "utf-8-sig" and len(raw) % 2:  # A client's closing zero.
+        raw = raw[:-1]
+    return raw.decode(encoding, "replace").rstrip("\0")
 
 
 def _levelled(text: str) -> Text:

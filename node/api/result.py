@@ -16,7 +16,7 @@ from PIL import Image as Picture
 
 from mrdnode.core import DataError, Image, MrdnodeError, Text
 from mrdnode.core.display import with_sizes
-from mrdnode.core.errors import unknown
+from mrdnode.core.errors import printable, unknown
 from mrdnode.core.outlet import branches_of
 from mrdnode.core.standard import IMAGE_HEADER, ismrmrd
 from mrdnode.formats.images.export import counted
@@ -34,7 +34,7 @@ _PANEL_PIXELS = 384  # Three fit across a notebook.
 
 
 def log(text: Text) -> None:
-    logging.getLogger("mrdnode").log(logging.INFO if text.level == "info" else logging.WARNING, text.text)
+    logging.getLogger("mrdnode").log(logging.INFO if text.level == "info" else logging.WARNING, printable(text.text))
 
 
 class Messages(list[Any]):
@@ -108,7 +108,7 @@ class Reconstruction(Sequence[Any]):
     def __repr__(self) -> str:
         firsts, counts = self._firsts(), Counter(image.image_series_index for image in self.images)
         parts = [
-            f"series {number} '{first.meta.get('SeriesDescription', '')}': {counted(counts[number], 'image')} "
+            f"series {number} {first.meta.get('SeriesDescription', '')!r}: {counted(counts[number], 'image')} "
             + with_sizes(("channel", "z", "y", "x"), first.data.shape)
             for number, first in list(firsts.items())[:_SERIES_PRINTED]
         ]

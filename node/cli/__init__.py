@@ -39,7 +39,9 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    pass
+    from mrdnode.node.folders import place_caches
+
+    place_caches()
 
 
 def main() -> None:

@@ -43,6 +43,7 @@ def check(
     from mrdnode.conformance.findings import Findings
     from mrdnode.formats.sink import whole_file
     from mrdnode.node.jobs import Output
+    from mrdnode.node.terminal import show
 
     with ExitStack() as stack:
         findings, target = Findings(), source or "the client"
@@ -64,5 +65,5 @@ def check(
             files.check_file(target, findings, group, schema)
         if path:
             path.write_bytes(reports.as_junit(findings, target, strict))
-    print((reports.as_json if as_json else reports.as_text)(findings, target, strict))
+    show((reports.as_json if as_json else reports.as_text)(findings, target, strict))
     raise typer.Exit(1 if findings.failing(strict) else 0)

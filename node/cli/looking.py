@@ -31,7 +31,7 @@ def score(
 
     with open_source(images) as found, open_source(truth) as key:
         result = scoring.score(found.messages, key.messages, series)
-    print(json.dumps(asdict(result)) if as_json else result)
+    _show(json.dumps(asdict(result)) if as_json else result)
 
 
 def protocols(name: Annotated[str | None, typer.Argument()] = None) -> None:
@@ -41,11 +41,11 @@ def protocols(name: Annotated[str | None, typer.Argument()] = None) -> None:
     from mrdnode.node.lookups import list_library
 
     if name is None:
-        print(list_library(PROTOCOLS))
+        _show(list_library(PROTOCOLS))
     else:
         from mrdnode.emulator.protocol import load_protocol
 
-        print(as_yaml(load_protocol(name).model_dump(mode="json")))
+        _show(as_yaml(load_protocol(name).model_dump(mode="json")))
 
 
 def info(
@@ -69,7 +69,7 @@ def info(
             summary.add(message)
     if chain and not summary.as_dict()["chain"]:
         raise DataError(f"{source} records no chain")
-    print(summary.as_dict()["chain"] if chain else json.dumps(summary.as_dict()) if as_json else table(summary.rows()))
+    _show(summary.as_dict()["chain"] if chain else json.dumps(summary.as_dict()) if as_json else table(summary.rows()))
 
 
 def report(
@@ -82,6 +82,7 @@ def report(
     force: Force = False,
 ) -> None:
     """Write one HTML page that shows a raw or image file."""
+    from mrdnode.core.errors import printable
     from mrdnode.formats.sink import whole_file
     from mrdnode.formats.sources import open_source
     from mrdnode.node.jobs import Output
@@ -91,7 +92,7 @@ def report(
     Output(str(output)).refuse_to_replace(source)
     with open_source(source, group, partial=partial) as opened, whole_file(output, force=force) as path:
         write_report(opened, path)
-    print(output)
+    _show(printable(str(output)))
 
 
 def chains(
@@ -109,9 +110,9 @@ def chains(
     if convert and not Path(convert).is_file():
         raise typer.BadParameter(f"{convert} is not a file", param_hint="--convert")
     if (name := convert or name) is None:
-        print(list_library(CHAINS))
+        _show(list_library(CHAINS))
     else:
-        print(show_chain(Pipeline.named(name, Catalogue(folders or ()), parsed_settings(settings), Path())))
+        _show(show_chain(Pipeline.named(name, Catalogue(folders or ()), parsed_settings(settings), Path())))
 
 
 def gadgets(name: Annotated[str | None, typer.Argument()] = None, folders: Folders = None) -> None:
@@ -120,4 +121,10 @@ def gadgets(name: Annotated[str | None, typer.Argument()] = None, folders: Folde
     from mrdnode.node.lookups import list_gadgets, show_gadget
 
     catalogue = Catalogue(folders or ())
-    print(list_gadgets(catalogue) if name is None else show_gadget(name, catalogue))
+    _show(list_gadgets(catalogue) if name is None else show_gadget(name, catalogue))
+
+
+def _show(result: object) -> None:
+    from mrdnode.node.terminal import show
+
+    show(result)

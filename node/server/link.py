@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mrdnode.core.limits import Limits
+from mrdnode.node.server.noise_store import NoiseStore
 
 _HEAD = struct.Struct("<?Q")
 
@@ -16,6 +17,8 @@ _HEAD = struct.Struct("<?Q")
 class Job:
     spool: Path
     borrowed_noise: int  # how many of the first readouts came from the noise store
+    answered: int  # how many of the first queries the listener has answered
+    store: NoiseStore
     limits: Limits
 
 

@@ -5,6 +5,7 @@ import logging
 import socket
 import socketserver
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -13,17 +14,20 @@ from itertools import count
 from typing import Any, Self
 
 from mrdnode.core import MrdnodeError, Text
-from mrdnode.core.errors import describe
+from mrdnode.core.errors import describe, printable
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.sockets import Duplex
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.server.health import Tally, health_handler
+from mrdnode.node.server.noise_store import NoiseStore
 from mrdnode.node.server.pool import Pool
 from mrdnode.node.server.session import Outcome, Session
 from mrdnode.node.server.settings import NodeSettings
 
 _log = logging.getLogger("mrdnode")
 _HANDSHAKE_S = 10.0
+_FULL = "the node is full; try later"
+_RECORDED_LOAD = 2  # times `most_connections`. Up to it, a scan that finds the node full is still recorded.
 
 
 class _Port(socketserver.ThreadingTCPServer):
@@ -36,6 +40,11 @@ class _Port(socketserver.ThreadingTCPServer):
             super().__init__((settings.host, port), handler)
         except OSError as error:
             raise MrdnodeError(f"cannot listen on {settings.host}:{port}: {error.strerror}") from error
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """In one line, since a monitor that hangs up early is no cause for a traceback."""
+        error = sys.exception() or OSError()
+        _log.warning("%s: %s", client_address[0], describe(error), exc_info=_log.isEnabledFor(logging.DEBUG))
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         address = ipaddress.ip_address(client_address[0].partition("%")[0])
@@ -57,6 +66,7 @@ class Server:
         self.health_port: int | None = None
         for folder in filter(None, (settings.spool_folder, settings.record_folder, settings.noise_folder)):
             folder.mkdir(parents=True, exist_ok=True)
+        self._store = NoiseStore(settings.noise_folder) if settings.noise_folder else NoiseStore.by_default()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -90,19 +100,18 @@ class Server:
         name, started_s = f"scan {next(self._numbers)} from {peer[0]}", time.monotonic()
         with self._changed:
             self._connections += 1
-            room = self._connections <= self.settings.most_connections
+            load = self._connections / self.settings.most_connections
         try:
             connection.settimeout(_HANDSHAKE_S)
             with closing(
                 client := Duplex(self._tls.wrap_socket(connection, server_side=True) if self._tls else connection)
             ):
-                if not room:
+                if load > (_RECORDED_LOAD if self.settings.record_folder else 1):
                     _log.error("%s: refused, as there are %d connections", name, self.settings.most_connections)
-                    client.send(wire.encode(Text("the node is full; try later", "error")) + wire.CLOSE, lambda: True)
+                    client.send(wire.encode(Text(_FULL, "error")) + wire.CLOSE, lambda: True)
                     return
-                session = Session(client, self.settings, self._pool, self._stopping)
-                self._report(name, session.run(), time.monotonic() - started_s)
-                session.close()
+                with closing(Session(client, self.settings, self._pool, self._store, self._stopping)) as session:
+                    self._report(name, session.run(_FULL if load > 1 else None), time.monotonic() - started_s)
         except OSError as error:
             _log.error("%s: %s", name, describe(error))
         finally:
@@ -118,9 +127,10 @@ class Server:
             f"{outcome.images} images in {time_s:.2f} s",
             steps and f"seconds per gadget: {steps}",
             outcome.recording and f"recorded as {outcome.recording}",
+            "NOT all of it is recorded" if outcome.unrecorded else None,
             outcome.error,
         ]
-        line = "".join(each if each.isprintable() else " " for each in "; ".join(filter(None, parts))[:4000])
+        line = printable("; ".join(filter(None, parts))[:4000])
         _log.log(logging.ERROR if outcome.error else logging.INFO, "%s", line)
 
 

@@ -1,10 +1,11 @@
 """Noise scans, kept between connections. Each is a plain MRD stream, named by a hash of its measurement id."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,15 +16,26 @@ from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sinks import open_sink
 from mrdnode.formats.sources import open_source
+from mrdnode.node import folders
 from mrdnode.node.inputs.noise import in_coil_order
 
 _MOST_SCANS = 2000
 
 
 class NoiseStore:
-    def __init__(self, folder: Path | None) -> None:
-        state = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
-        self._folder = folder or state / "mrdnode" / "noise"
+    def __init__(self, folder: Path, earlier: Path | None = None) -> None:
+        """The `earlier` folder is only read."""
+        self._folder, self._earlier = folder, earlier
+
+    @classmethod
+    def by_default(cls) -> Self:
+        if not (state := folders.state_folder()):
+            state = folders.temporary_folder()
+            logging.getLogger("mrdnode").warning(
+                "there is no home folder to write to, so noise scans are kept in %s; set noise_folder", state / "noise"
+            )
+        released = folders.released_state_folder()
+        return cls(state / "noise", released and released / "noise")
 
     def _path(self, identity: str) -> Path:
         return self._folder / f"{hashlib.sha256(identity.encode(errors='replace')).hexdigest()[:32]}.stream"
@@ -44,10 +56,11 @@ class NoiseStore:
             min(paths, key=lambda path: path.stat().st_mtime).unlink(missing_ok=True)
 
     def _read(self, identity: str) -> tuple[Any, list[Acquisitions]]:
-        if not self._path(identity).is_file():
-            return None, []
-        with open_source(self._path(identity)) as source:
-            return source.header()[0], [block for block in source.messages if isinstance(block, Acquisitions)]
+        for folder in filter(None, (self._folder, self._earlier)):
+            if os.access(path := folder / self._path(identity).name, os.R_OK):
+                with open_source(path) as source:
+                    return source.header()[0], [block for block in source.messages if isinstance(block, Acquisitions)]
+        return None, []
 
     def noise_for(self, header: Any) -> list[Acquisitions] | None:
         """What the header depends on: an empty list if that is not here, and nothing if it cites none."""

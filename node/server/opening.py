@@ -3,13 +3,15 @@
 import os
 from collections.abc import Callable
 from importlib.metadata import version
+from typing import NamedTuple
 
 from mrdnode.core import DataError, Message
 from mrdnode.formats.mrd import wire
 from mrdnode.node import compatibility
 from mrdnode.node.server.noise_store import NoiseStore
 
-_OPENING = (wire.Id.CONFIG_NAME, wire.Id.CONFIG_TEXT, wire.Id.HEADER, wire.Id.TEXT, wire.Id.QUERY)
+_AFTER_HEADER = (wire.Id.TEXT, wire.Id.QUERY)
+_OPENING = (wire.Id.CONFIG_NAME, wire.Id.CONFIG_TEXT, wire.Id.HEADER, wire.Id.ARRAY, *_AFTER_HEADER)
 _NOISE_FILE = "GadgetronNoiseCovarianceMatrix_"
 _GADGETRON_VERSION = "4.7.2"  # whose protocol we speak; scanners compare it with the one that they need
 
@@ -35,24 +37,27 @@ def answer(query: wire.Query) -> wire.Response:
     return wire.Response(query.tag, known.get(query.text, "Unknown query"))
 
 
-def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Message], None]) -> list[Message] | None:
-    """The config, header and parameters of a scan; or nothing, once a connection without one has had its answers."""
+class Opening(NamedTuple):
+    xml: bytes
+    answered: int  # queries
+
+
+def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Message], None]) -> Opening | None:
+    """Reads a scan up to its data. A connection without one gets its answers, and gives nothing."""
     messages = iter(decoder)
     config: list[Message] = []
-    header: list[Message] = []
-    while (kind := decoder.next_id()) in _OPENING and not (header and kind != wire.Id.TEXT):
+    xml, answered = None, 0
+    while (kind := decoder.next_id()) in (_OPENING if xml is None else _AFTER_HEADER):
         match message := next(messages):
             case wire.Query():
                 reply(answer(message))
+                answered += 1
             case wire.ConfigName() | wire.ConfigText():
                 config = [message]
             case wire.HeaderXml():
-                header = [message]
-            case _ if header:
-                text = getattr(message, "text", "")
-                return [*config, *header, *([wire.Parameters(text)] if text.startswith("{") else [])]
-    if header:
-        return [*config, *header]
+                xml = message.xml
+    if xml is not None:
+        return Opening(xml, answered)
     if kind != wire.Id.CLOSE:
         if kind not in list(wire.Id):
             next(messages)

@@ -4,11 +4,11 @@ import select
 import socket
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from mrdnode.core import Message, MrdnodeError, Text
+from mrdnode.core import Acquisitions, Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
 from mrdnode.core.limits import declared_channels, expected_bytes
 from mrdnode.formats.mrd import wire
@@ -23,6 +23,7 @@ from mrdnode.node.server.spool import Spool
 from mrdnode.node.server.watchdog import Watchdog
 
 _BUFFER_BYTES = 2**20
+_MOST_OPENING_BYTES = 4 * wire.MOST_TEXT_BYTES
 _ASSUMED_CHANNELS = 64  # where neither the header nor the first message tells
 _GRACE_S, _DRAIN_QUIET_S = 1.0, 5.0
 
@@ -35,27 +36,33 @@ class Outcome:
     busy_s: dict[str, float] = field(default_factory=dict)
     error: str | None = None
     recording: str | None = None
+    unrecorded: bool = False  # The client sent more than could be kept.
 
 
 class Session:
-    def __init__(self, client: Duplex, settings: NodeSettings, pool: Pool, stopping: threading.Event) -> None:
+    def __init__(
+        self, client: Duplex, settings: NodeSettings, pool: Pool, store: NoiseStore, stopping: threading.Event
+    ) -> None:
         self.outcome = Outcome()
         self._client, self._settings, self._pool, self._stopping = client, settings, pool, stopping
-        self._store = NoiseStore(settings.noise_folder)
+        self._store = store
+        self._unspooled = bytearray()  # what has come while it is not yet known whether this is a scan
         self._spool: Spool | None = None
-        self._spooling = threading.Lock()
         self._pump = threading.Thread(target=self._take_input, daemon=True)
         self._input_fault: MrdnodeError | None = None
         self._hung_up_s: float | None = None
         self._closed_s: float | None = None
         self._deaf = False
 
-    def run(self) -> Outcome:
-        """Up to the last reply but the close."""
+    def run(self, refusal: str | None = None) -> Outcome:
+        """Up to the last reply but the close. With a `refusal`, a scan is only recorded."""
         try:
-            self._serve()
+            self._serve(refusal)
         except Exception as error:
             self.outcome.error = self.outcome.error or describe(error)
+        if self._settings.record_folder:
+            self._record()
+        self.outcome.received_bytes = self._spool.size if self._spool else len(self._unspooled)
         return self.outcome
 
     def close(self) -> None:
@@ -69,33 +76,62 @@ class Session:
         self._client.shut(socket.SHUT_WR)
         self._closed_s = time.monotonic()
         self._pump.join()
+        if self._spool:
+            self._spool.close()
 
-    def _serve(self) -> None:
+    def _serve(self, refusal: str | None) -> None:
         decoder = wire.Decoder(lambda buffer: self._receive_opening(buffer, decoder), "the client's stream")
         if (opening := read_opening(decoder, self._store, self._reply)) is None:
             return
-        with closing(spool := Spool(self._settings)):
-            self.outcome.recording = spool.path.name if spool.recorded else None
-            try:
-                header, borrowed = self._spool_opening(spool, opening)
-                declared = declared_channels(header)
-                coils = max(decoder.next_channels() or (declared if declared > 1 else _ASSUMED_CHANNELS), declared)
-                spool.write(decoder.unread())
-                self._spool = spool
-                self._pump.start()
-                self._supervise(spool, borrowed, expected_bytes(header, coils))
-            finally:
-                if spool.recorded and self.outcome.error and self._pump.is_alive():
-                    self._record_the_rest(spool)
-                with self._spooling:
-                    self._spool, self.outcome.received_bytes = None, spool.size
+        header = read_header(opening.xml)[0]
+        self._settings.limits.check_header(header)
+        declared = declared_channels(header)
+        coils = max(decoder.next_channels() or (declared if declared > 1 else _ASSUMED_CHANNELS), declared)
+        noise = self._cited_noise(header)
+        # The stored noise scan goes before the data, so that a recording is whole in itself.
+        start = len(self._unspooled) - len(decoder.unread())
+        self._unspooled[start:start] = b"".join(map(wire.encode, noise))
+        spool = self._start_spooling()
+        if refusal:
+            raise MrdnodeError(refusal)
+        worker, limits = self._pool.acquire(expected_bytes(header, coils), lambda: self._check_input(spool))
+        self._supervise(worker, Job(spool.path, sum(map(len, noise)), opening.answered, self._store, limits), spool)
 
-    def _record_the_rest(self, spool: Spool) -> None:
-        """A scan whose chain failed can be replayed later only if all of it is kept. The client hears the cause now."""
-        with suppress(MrdnodeError):
-            self._reply(Text(f"{self.outcome.error}; the rest of the scan is still recorded", "warning"))
-        while self._pump.is_alive() and not (self._input_fault or self._deaf):
-            if self._client.quiet_s > (_GRACE_S / 4 if spool.looks_whole else self._settings.idle_timeout_s):
+    def _start_spooling(self) -> Spool:
+        try:
+            self._spool = Spool(self._settings)
+            self._spool.write(bytes(self._unspooled))
+        except MrdnodeError as error:
+            self._input_fault = error
+            raise
+        self._unspooled.clear()
+        self._pump.start()
+        return self._spool
+
+    def _record(self) -> None:
+        """A scan that failed can be replayed only if all of it is kept, however early it was refused."""
+        outcome = self.outcome
+        if outcome.error and self._unspooled and not self._input_fault:
+            with suppress(MrdnodeError):
+                self._start_spooling()
+        if outcome.error and self._spool:
+            self._await_the_rest(self._spool)
+        if self._spool and self._spool.size:
+            self._spool.make_room()
+            outcome.recording = self._spool.path.name
+            outcome.unrecorded = self._spool.size > self._settings.record_gb * 1e9
+        if self._input_fault and outcome.error:
+            outcome.unrecorded = True
+            outcome.error += f"; {self._input_fault}" * (str(self._input_fault) not in outcome.error)
+
+    def _await_the_rest(self, spool: Spool) -> None:
+        """Clients stop sending when they hear an error. So the cause goes out as a warning now, and as that later."""
+        if self._pump.is_alive() and not (self._input_fault or self._deaf):
+            with suppress(MrdnodeError):
+                self._reply(Text(f"{self.outcome.error}; the rest of the scan is still recorded", "warning"))
+        while self._pump.is_alive() and not self._input_fault:
+            silent_s = time.monotonic() - self._client.received_s
+            if silent_s > (_GRACE_S / 4 if spool.looks_whole else self._settings.idle_timeout_s):
                 return
             self._pump.join(0.05)
 
@@ -105,27 +141,26 @@ class Session:
                 self._stopping.is_set() and not decoder.bytes_read
             )
 
+        if len(self._unspooled) > _MOST_OPENING_BYTES:
+            raise MrdnodeError(f"the client sent more than {_MOST_OPENING_BYTES // 2**20} MiB before its first readout")
         try:
-            return self._client.receive(buffer, give_up)
+            count = self._client.receive(buffer, give_up)
         except TimeoutError:
             raise self._idle("sent nothing") from None
+        self._unspooled += buffer[:count]
+        return count
 
     def _idle(self, fault: str) -> MrdnodeError:
         return MrdnodeError(f"the client {fault} for {self._client.quiet_s:.3g} s")
 
-    def _spool_opening(self, spool: Spool, opening: list[Message]) -> tuple[Any, int]:
-        """With the stored noise scan, so that a recording is whole in itself. Gives the number of its readouts."""
-        spool.write(b"".join(map(wire.encode, opening)))
-        header = read_header(next(message.xml for message in opening if isinstance(message, wire.HeaderXml)))[0]
-        self._settings.limits.check_header(header)
+    def _cited_noise(self, header: Any) -> list[Acquisitions]:
         try:
             noise = self._store.noise_for(header)
         except MrdnodeError:
             noise = []
         if noise is not None:
             self._reply(Text("the noise scan that the header cites is " + ("used" if noise else "not stored here")))
-        spool.write(b"".join(map(wire.encode, noise or [])))
-        return header, sum(map(len, noise or []))
+        return noise or []
 
     def _take_input(self) -> None:
         buffer = memoryview(bytearray(_BUFFER_BYTES))
@@ -135,12 +170,11 @@ class Session:
 
         with suppress(OSError):
             while count := self._client.receive(buffer, give_up):
-                with self._spooling:
-                    try:
-                        if self._spool and not self._input_fault:
-                            self._spool.write(buffer[:count])
-                    except MrdnodeError as error:
-                        self._input_fault = error
+                try:
+                    if self._spool and not self._input_fault and (self._spool.recorded or not self.outcome.error):
+                        self._spool.write(buffer[:count])
+                except MrdnodeError as error:
+                    self._input_fault = error
                 if self._closed_s and time.monotonic() - self._closed_s > self._settings.idle_timeout_s:
                     break
         self._hung_up_s = time.monotonic()
@@ -162,12 +196,11 @@ class Session:
         if self._hung_up_s and not spool.looks_whole and time.monotonic() - self._hung_up_s > _GRACE_S:
             raise MrdnodeError("the client's stream is cut short: it hung up without a close message")
 
-    def _supervise(self, spool: Spool, borrowed: int, needed_bytes: float) -> None:
-        worker, limits = self._pool.acquire(needed_bytes, lambda: self._check_input(spool))
+    def _supervise(self, worker: Worker, job: Job, spool: Spool) -> None:
         done = None
         try:
             worker.link.socket.settimeout(self._settings.hang_timeout_s)
-            worker.link.send(Job(spool.path, borrowed, limits))
+            worker.link.send(job)
             done = self._relay(worker, spool)
         except (EOFError, OSError):
             self.outcome.error = f"the reconstruction's process crashed (exit code {worker.kill()})"

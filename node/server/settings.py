@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import Field, IPvAnyNetwork, model_validator
 
 from mrdnode.core.documents import Document, Location, parse_document, read_document
+from mrdnode.core.errors import ChainError
 from mrdnode.core.limits import MOST_IMAGE_GB, Limits, default_memory_bytes
 from mrdnode.core.settings import Settings, validate
 
@@ -45,7 +46,7 @@ class NodeSettings(Settings):
     )
     spool_folder: Path | None = Field(None, description="Where input waits; by default the system's temporary folder.")
     noise_folder: Path | None = Field(
-        None, description="Where noise scans are kept; by default ~/.local/state/mrdnode/noise."
+        None, description="Where noise scans are kept; by default ~/.local/state/mrdnode/noise on Linux."
     )
     record_folder: Path | None = Field(None, description="If given, every scan's stream is saved there as it arrives.")
     record_gb: float = Field(50, gt=0, description="The oldest recordings are deleted to keep all within this size.")
@@ -86,4 +87,7 @@ def load_settings(file: Path | None, **flags: Any) -> NodeSettings:
 def _beside(file: Path | None, value: Any) -> Any:
     if isinstance(value, list):
         return [_beside(file, item) for item in value]
-    return file.parent / value.expanduser() if file and isinstance(value, Path) else value
+    try:
+        return file.parent / value.expanduser() if file and isinstance(value, Path) else value
+    except RuntimeError:
+        raise ChainError(f"{file}: there is no home folder for {value}; write the path in full") from None

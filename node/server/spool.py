@@ -34,15 +34,16 @@ class Spool:
     def write(self, payload: bytes | memoryview) -> None:
         if self.size + len(payload) > self._settings.most_scan_gb * 1e9:
             raise MrdnodeError(f"the scan is larger than the node's limit of {self._settings.most_scan_gb:g} GB")
-        rest = memoryview(payload)
+        rest, before = memoryview(payload), self.size
         try:
             while rest:
-                rest = rest[os.write(self._descriptor, rest) :]
+                count = os.write(self._descriptor, rest)
+                rest, self.size = rest[count:], self.size + count
         except OSError as error:
             raise MrdnodeError(f"the node cannot store the scan: {error.strerror}") from error
-        before, self.size, self._tail = self.size, self.size + len(payload), (self._tail + bytes(payload[-2:]))[-2:]
+        self._tail = (self._tail + bytes(payload[-2:]))[-2:]
         if self.recorded and before // _PRUNE_EVERY_BYTES < self.size // _PRUNE_EVERY_BYTES:
-            self._make_room()
+            self.make_room()
 
     def opened_by_reader(self) -> None:
         """Without a name, the file goes when its last user does, however the node ends."""
@@ -54,12 +55,16 @@ class Spool:
         if self.recorded:
             with suppress(OSError):
                 os.ftruncate(self._descriptor, min(self.size, int(self._settings.record_gb * 1e9)))
-            self._make_room()
-        os.close(self._descriptor)
+                os.fsync(self._descriptor)
+        with suppress(OSError):
+            os.close(self._descriptor)
         _IN_USE.discard(self.path)
-        self.opened_by_reader()
+        if not (self.recorded and self.size):
+            with suppress(OSError):
+                self.path.unlink()
 
-    def _make_room(self) -> None:
+    def make_room(self) -> None:
+        """Delete the oldest recordings that are beyond `record_gb`."""
         found = []
         for path in self.path.parent.glob(_RECORDINGS):
             with suppress(OSError):
@@ -67,5 +72,6 @@ class Spool:
         excess = sum(size for _, size, _ in found) - self._settings.record_gb * 1e9
         for _, size, path in sorted(found):
             if excess > 0 and path not in _IN_USE:
-                path.unlink(missing_ok=True)
-                excess -= size
+                with suppress(OSError):
+                    path.unlink(missing_ok=True)
+                    excess -= size

@@ -28,7 +28,6 @@ from mrdnode.node.inputs.noise import NoiseTap
 from mrdnode.node.memory import return_memory, share_one_heap
 from mrdnode.node.pipeline import AUTO, Pipeline
 from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
-from mrdnode.node.server.noise_store import NoiseStore
 from mrdnode.node.server.opening import answer
 from mrdnode.node.server.settings import NodeSettings
 from mrdnode.toolbox.threads import share_cores
@@ -59,7 +58,7 @@ def work(connection: socket.socket, settings: NodeSettings, busy: Any, debug: bo
     gc.freeze()
     link.send(None)
     while True:
-        link.send(scans.get().run(catalogue, NoiseStore(settings.noise_folder), debug))
+        link.send(scans.get().run(catalogue, debug))
         return_memory()
 
 
@@ -76,12 +75,12 @@ class _Scan:
         self._job, self._link, self._monitor = job, link, Monitor()
         self._starved, self._images = False, 0
 
-    def run(self, catalogue: Catalogue, store: NoiseStore, debug: bool) -> Done:
+    def run(self, catalogue: Catalogue, debug: bool) -> Done:
         problem, pulses = None, threading.Thread(target=self._beat, daemon=True)
         try:
             with io.FileIO(self._job.spool) as self._file:
                 pulses.start()
-                self._reconstruct(catalogue, store)
+                self._reconstruct(catalogue)
         except Exception as error:
             problem = describe(error)
             if debug:
@@ -94,7 +93,7 @@ class _Scan:
         reusable = not any(thread.is_alive() for thread in threads)
         return Done(self._monitor.chain, self._images, dict(self._monitor.busy_s), problem, reusable)
 
-    def _reconstruct(self, catalogue: Catalogue, store: NoiseStore) -> None:
+    def _reconstruct(self, catalogue: Catalogue) -> None:
         name, tap = "the client's stream", NoiseTap()
         source = stream_source(self._without_queries(wire.Decoder(self._read_into, name)), name)
         source.messages = map(tap.add, source.messages)
@@ -108,7 +107,7 @@ class _Scan:
         finally:
             own = [block[block.numbers >= self._job.borrowed_noise] for block in tap.blocks]
             try:
-                store.keep(header, [block for block in own if len(block)])
+                self._job.store.keep(header, [block for block in own if len(block)])
             except (MrdnodeError, OSError) as error:
                 self._link.send(wire.encode(Text(f"the noise scan could not be kept: {describe(error)}", "warning")))
 
@@ -125,11 +124,12 @@ class _Scan:
             yield from cluster.farm(waiting)(shares)
 
     def _without_queries(self, messages: wire.Decoder) -> Iterator[Message]:
+        queries = 0
         for message in messages:
-            if isinstance(message, wire.Query):
-                self._link.send(wire.encode(answer(message)))
-            else:
+            if not isinstance(message, wire.Query):
                 yield message
+            elif (queries := queries + 1) > self._job.answered:
+                self._link.send(wire.encode(answer(message)))
 
     def _read_into(self, buffer: memoryview) -> int:
         while True:
