@@ -75,6 +75,10 @@ class Acquisitions(CoilData):
         )
 
     @property
+    def nbytes(self) -> int:
+        return self.headers.nbytes + self.data.nbytes + _size(self.trajectory)
+
+    @property
     def idx(self) -> Array:
         return self.headers["idx"]
 

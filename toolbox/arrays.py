@@ -33,3 +33,11 @@ def centred_range(size: int) -> Array:
 def mirrored(images: Array) -> Array:
     """`images[..., z, y, x]` turned through pixel `N // 2`. An even axis keeps its first pixel, by periodicity."""
     return np.roll(np.flip(images, (-3, -2, -1)), [1 - size % 2 for size in images.shape[-3:]], (-3, -2, -1))
+
+
+def gram_matrix(columns: Array) -> Array:
+    """`AᴴA` of a complex `A`. As real numbers the product is a symmetric one, for which NumPy does half the work."""
+    parts = np.ascontiguousarray(columns).view(columns.real.dtype)
+    products = parts.T @ parts
+    real, imaginary = products[::2], products[1::2]
+    return np.asarray(real[:, ::2] + imaginary[:, 1::2] + 1j * (real[:, 1::2] - imaginary[:, ::2]))

@@ -7,7 +7,6 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-import pyfftw
 import scipy.fft
 
 from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
@@ -96,6 +95,8 @@ def workspace(shape: tuple[int, ...], axes: tuple[int, ...]) -> Workspace:
 
 
 def _plan(shape: tuple[int, ...], axes: tuple[int, ...]) -> Workspace:
+    import pyfftw  # It takes longer to import than a Cartesian slice to reconstruct.
+
     # Measured plans differ from run to run, and so would the last bits of the pixels.
     buffer = pyfftw.empty_aligned(shape, np.complex64, n=64)
     forward, backward = (

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +11,7 @@ from pydantic import Field
 from mrdnode.core import Calibration, Gadget, Image, KSpace, Scan
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common import roles
-from mrdnode.gadgets.common.kspace import coil_images_of, extent_of, samples_of
+from mrdnode.gadgets.common.kspace import coil_images_of, comes_again, extent_of, samples_of
 from mrdnode.gadgets.common.reference import contrast_and_set, is_embedded, merged, newest_lines, placed_like
 from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.cartesian import grappa
@@ -28,6 +29,8 @@ class _Slice:
     waiting: list[KSpace] = field(default_factory=list)
     kernel: grappa.Grappa | None = None
     checked: grappa.Grappa | None = None  # the last kernel that was tried on a frame
+    extras: tuple[Callable[[], Array], Array | None] | None = None  # the maps and the noise gain of that kernel
+    given_maps: Array | None = None  # that those rest on
     calibrated_up_to: int = -1  # the last reference readout that the kernel has seen
 
 
@@ -77,11 +80,11 @@ class Grappa(Gadget):
                     state.waiting.pop(0)
                     data, lines = state.kernel(ready.data, ready.lines, ready.columns, origin)
                     if state.checked is not state.kernel:
-                        state.checked = state.kernel
+                        state.checked, state.extras = state.kernel, None
                         _warn_of_misfit(state.kernel.misfit(data, ready.lines, origin), scan)
                     filled = replace(ready, data=data, lines=lines)
                     yield self._scaled(filled, ready.lines)
-                    yield from self._extras(filled, ready.lines, state.kernel, scan)
+                    yield from self._extras(filled, ready.lines, state, scan)
                     continue
                 if not at_end:
                     return
@@ -89,7 +92,7 @@ class Grappa(Gadget):
             kspace = state.waiting.pop(0)
             yield self._scaled(kspace, kspace.lines)
             if lattice.factor == 1 and (kspace.lines == grappa.outline(kspace.lines)).all():
-                yield from self._extras(kspace, kspace.lines, None, scan)
+                yield from self._extras(kspace, kspace.lines, _Slice(), scan)
 
     def _scaled(self, kspace: KSpace, acquired: Array) -> KSpace:
         if not self.noise_units:
@@ -129,11 +132,16 @@ class Grappa(Gadget):
             return kspace
         return kspace if state.kernel and state.kernel.lattice == lattice else None
 
-    def _extras(self, kspace: KSpace, acquired: Array, kernel: grappa.Grappa | None, scan: Scan) -> Iterator[Image]:
+    def _extras(self, kspace: KSpace, acquired: Array, state: _Slice, scan: Scan) -> Iterator[Image]:
+        kernel = state.kernel
         if not (self.extras and (kernel or scan.whitened)) or (kspace.average and kspace.average.rank):
             return
         recon = scan.encoding(kspace.encoding_number).recon
-        maps, gain = _maps_and_gain(kspace, kernel, scan)
+        if state.extras is None or kspace.maps is not state.given_maps:
+            state.extras, state.given_maps = _maps_and_gain(kspace, kernel, scan), kspace.maps
+        maps, gain = state.extras
+        if not comes_again(kspace, scan):
+            state.extras = None
         variance = np.ones(recon.shape, np.float32)
         if kernel and gain is not None:
             factor = kernel.lattice.factor
@@ -169,7 +177,7 @@ def _maps_and_gain(
     coarse = grappa.coarse_maps(*source, 2.0 * scan.whitened)
     gain = resampled(turned(kernel.noise_gain(coarse)), recon.shape, fractions) if kernel else None
     # Only images in SNR units need them at full size.
-    return lambda: unit_length(resampled(turned(coarse), recon.shape, fractions)), gain
+    return cache(lambda: unit_length(resampled(turned(coarse), recon.shape, fractions))), gain
 
 
 def _warn_of_misfit(misfit: float, scan: Scan) -> None:

@@ -12,7 +12,7 @@ from mrdnode.core.encoding import STEPS
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.coil_basis import slice_of
-from mrdnode.gadgets.common.kspace import sampled_box, warn_of_gaps
+from mrdnode.gadgets.common.kspace import comes_again, sampled_box, warn_of_gaps
 from mrdnode.gadgets.common.reference import placed_like, silently_placed
 from mrdnode.gadgets.common.states import WITH_REFERENCE
 from mrdnode.toolbox.arrays import resize_centred
@@ -75,6 +75,7 @@ class Unmix(Gadget):
         calibrations: dict[tuple[int, int], _Calibration] = {}
         kept = _Kept()
         lattices: dict[bytes, tuple[Lattice, tuple[int, int]] | None] = {}
+        inati(np.ones((1, 1, 1, 1), np.complex64))  # The kernel loads while the first frames arrive.
         for kspace in spaces:
             if (pattern := kspace.lines.tobytes()) not in lattices:
                 lattices[pattern] = find_lattice(kspace.lines) if self.unfold else None
@@ -82,7 +83,7 @@ class Unmix(Gadget):
             known = calibrations.get(slice_of(kspace))
             fresh = known is None or known.reference is not kspace.reference or known.acquired != lattice
             if known is None or fresh:
-                if not _comes_again(kspace, scan):
+                if not comes_again(kspace, scan):
                     calibrations.clear()
                 known = calibrations[slice_of(kspace)] = self._calibrated(kspace, lattice, kept, scan)
             if known.unfolds.factor == 1:
@@ -145,12 +146,6 @@ class Unmix(Gadget):
                 "the reference lines are too few for GRAPPA's kernel, so the skipped lines stay empty; try -c grappa"
             )
             return None
-
-
-def _comes_again(kspace: KSpace, scan: Scan) -> bool:
-    """Whether a slice has more than one image, and so a further use for its weights."""
-    limits = scan.encoding(kspace.encoding_number).limits
-    return any(limits[name].size > 1 for name in ("average", "contrast", "phase", "repetition", "set"))
 
 
 def _leading(energies: Array, least_share: float, count: int) -> int:

@@ -23,6 +23,12 @@ def sampled_box(kspace: KSpace) -> list[range]:
     return [z, y, range(kspace.data.shape[3])[kspace.columns]]
 
 
+def comes_again(kspace: KSpace, scan: Scan) -> bool:
+    """Whether a slice has more than one image, and so a further use for its calibration."""
+    limits = scan.encoding(kspace.encoding_number).limits
+    return any(limits[name].size > 1 for name in ("average", "contrast", "phase", "repetition", "set"))
+
+
 def acceleration_of(lines: Array) -> float:
     """How many lines there should be for each that is there, within the outline of the sampled region."""
     inside = np.zeros_like(lines)

@@ -20,11 +20,17 @@ def kspace_of(frame: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = 
     (z, depth), (y, height) = (_positions(frame, axis, centre[axis], scan) for axis in (0, 1))
     _, coils, samples = frame.data.shape
     scan.limits.require_coils(coils, (depth, height, samples), "encodedSpace.matrixSize and the lines' counters")
-    data = np.zeros((coils, depth, height, samples), np.complex64)
-    hits = np.zeros((depth, height), np.float32)
-    np.add.at(hits, (z, y), 1)
-    for partition, line, readout in zip(z, y, frame.data, strict=True):
-        data[:, partition, line] += readout / hits[partition, line]
+    hits = np.bincount(z * height + y, minlength=depth * height).reshape(depth, height)
+    if np.array_equal(z * height + y, np.arange(hits.size)):
+        data = np.moveaxis(frame.data.reshape(depth, height, coils, samples), 2, 0)
+    else:
+        data = np.zeros((coils, depth, height, samples), np.complex64)
+        if hits.max() == 1:
+            data[:, z, y] = frame.data.swapaxes(0, 1)
+        else:
+            for partition, line, readout in zip(z, y, frame.data, strict=True):
+                data[:, partition, line] += readout
+            data *= (1 / np.maximum(hits, 1)).astype(np.float32)[..., None]
     if hits.max() > len(np.unique(frame.idx["average"])):
         scan.warn("some lines were acquired more than once with the same counters; they are averaged")
     columns = slice(int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max()))

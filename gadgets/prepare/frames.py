@@ -1,5 +1,6 @@
 """Gathers the readouts of each image, and knows when an image is complete."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from mrdnode.core import Encoding, Flag, Frame, Gadget, Readouts, Scan
 from mrdnode.gadgets.common.averages import warn_of_cancelling
 
 _ENDINGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
+_SERIES_COUNTERS = ("slice", "contrast", "phase", "set")
 _SAME_POSITION_MM = 2.0
 _LEAST_COVERAGE = 0.7  # Elliptical 3D scans have π/4 of the lines.
 
@@ -24,6 +26,7 @@ class _Series(NamedTuple):
     contrast: int
     phase: int
     set: int
+    average: int  # 0, unless each makes an image of its own
 
 
 class _Line(NamedTuple):
@@ -40,6 +43,7 @@ class _Gathering:
     encoding: Encoding
     cartesian: bool
     repetition: int
+    one_average: bool
     blocks: list[Readouts] = field(default_factory=list)
     rows: list[int] = field(default_factory=list)  # of the block at hand
     lines: set[_Line] = field(default_factory=set)
@@ -51,7 +55,8 @@ class _Gathering:
     def __post_init__(self) -> None:
         sizes = {counter: limit.size for counter, limit in self.encoding.limits.items()}
         self.steps = [sizes["kspace_encode_step_1"], sizes["kspace_encode_step_2"]]
-        self.averages, self.segments = sizes["average"], 1 if self.cartesian else sizes["segment"]
+        self.averages = 1 if self.one_average else sizes["average"]
+        self.segments = 1 if self.cartesian else sizes["segment"]
         self.last_average, self.last_segment = (self.encoding.limits[name].maximum for name in ("average", "segment"))
         self.dynamic = sizes["repetition"] * sizes["phase"] > 1 or self.repetition > 0
         if self.cartesian:
@@ -104,44 +109,58 @@ class Frames(Gadget):
         if self.views is not None:
             yield from _by_number(blocks, scan, self.views)
             return
-        complete = _by_counters(blocks, scan)
-        for gathering in complete if scan.live else _settled(complete):
+        apart = self.averages == "apart"
+        complete = _by_counters(blocks, apart, scan)
+        # Undeclared averages are the reason to hold more than a frame or two.
+        for gathering in complete if scan.live else _settled(complete, 1 if apart else math.inf):
             frame = Frame.join(gathering.blocks)
             if np.ptp(frame.headers["position"], axis=0).max() > _SAME_POSITION_MM:
                 scan.warn("readouts with the same counters differ in position, but make one image; is idx.slice set?")
-            if self.averages == "apart" and len(numbers := np.unique(frame.idx["average"])) > 1:
-                yield from (frame[frame.idx["average"] == number] for number in numbers)
-                continue
             if frame.trajectory is not None:
                 warn_of_cancelling(frame, scan)
             yield frame
 
 
-def _settled(complete: Iterator[_Gathering]) -> Iterator[_Gathering]:
+def _settled(complete: Iterator[_Gathering], most: float) -> Iterator[_Gathering]:
     """Hold frames back until a later repetition is complete, in case the header's limits closed them too early."""
     held: dict[_Gathering, None] = {}
     for gathering in complete:
-        while held and (oldest := next(iter(held))).repetition != gathering.repetition and oldest.sent:
+        while (
+            held
+            and (oldest := next(iter(held))).sent
+            and (oldest.repetition != gathering.repetition or len(held) > most)
+        ):
             del held[oldest]
             yield oldest
         held[gathering] = None
     yield from held
 
 
-def _series_of(block: Readouts) -> list[_Series]:
-    counters = (block.idx[name].tolist() for name in _Series._fields[1:])
-    return [_Series(block.encoding_number, *values) for values in zip(*counters, strict=True)]
+def _series_of(block: Readouts, by_average: bool = False) -> list[_Series]:
+    counters = [*(block.idx[name] for name in _SERIES_COUNTERS), block.idx["average"] * by_average]
+    return [_Series(block.encoding_number, *values) for values in np.column_stack(counters).tolist()]
 
 
-def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[_Gathering]:
+def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> Iterator[_Gathering]:
     gatherings: dict[_Series, dict[int, _Gathering]] = {}
     retired: dict[_Series, int] = {}
     for block in blocks:
         idx, cartesian = block.idx, block.trajectory is None
         segments = np.zeros(len(block), int) if cartesian else idx["segment"]
-        columns = (idx["kspace_encode_step_1"], idx["kspace_encode_step_2"], idx["average"], segments)
+        columns = (
+            idx["kspace_encode_step_1"],
+            idx["kspace_encode_step_2"],
+            idx["average"] * (not by_average),
+            segments,
+        )
         lines = map(_Line._make, np.stack(columns, axis=1).tolist())
-        rows = zip(_series_of(block), idx["repetition"].tolist(), lines, block.flagged(*_ENDINGS).tolist(), strict=True)
+        rows = zip(
+            _series_of(block, by_average),
+            idx["repetition"].tolist(),
+            lines,
+            block.flagged(*_ENDINGS).tolist(),
+            strict=True,
+        )
         touched: set[_Gathering] = set()
         for row, (series, repetition, line, flagged) in enumerate(rows):
             repetitions = gatherings.setdefault(series, {})
@@ -164,7 +183,7 @@ def _by_counters(blocks: Iterator[Readouts], scan: Scan) -> Iterator[_Gathering]
                 frame = None
             if frame is None:
                 encoding = scan.encoding(series.encoding)
-                frame = repetitions[repetition] = _Gathering(encoding, cartesian, repetition)
+                frame = repetitions[repetition] = _Gathering(encoding, cartesian, repetition, by_average)
             elif frame.sent:
                 again = "; it is sent again with all of them, so use the later one" if scan.live else ""
                 cause = _undeclared_averages(line, frame.encoding)
@@ -199,7 +218,7 @@ def _by_number(blocks: Iterator[Readouts], scan: Scan, views: int) -> Iterator[F
     made: Counter[_Series] = Counter()
     for block in blocks:
         size = views * scan.encoding(block.encoding_number).limits["kspace_encode_step_2"].size
-        for part in block.runs(*(block.idx[name] for name in _Series._fields[1:])):
+        for part in block.runs(*(block.idx[name] for name in _SERIES_COUNTERS)):
             series = _series_of(part[:1])[0]
             while len(part):
                 room = size - sum(map(len, held.setdefault(series, [])))

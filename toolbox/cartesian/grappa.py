@@ -5,17 +5,19 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
-from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
+from mrdnode.toolbox.arrays import Array, centred_range, gram_matrix, resize_centred
 from mrdnode.toolbox.coils.sensitivities import combine, walsh
 from mrdnode.toolbox.fourier import to_image
-from mrdnode.toolbox.threads import for_each
+from mrdnode.toolbox.threads import for_each, thread_count
 
 _MOST_FACTORS = (4, 8)  # along z and y; no coil array unfolds more
 _EQUATIONS_PER_UNKNOWN = 16  # More are slower, and come from where k-space is mostly noise.
 _COARSE_PX = 48  # Sensitivity maps and the g-factor are smooth, so a small matrix holds them.
-_VALUES_AT_ONCE = 2**19  # 4 MB of sources for each thread
+_VALUES_AT_ONCE = 2**21  # of the sources: 16 MB
+_FEWEST_FOR_PROFILES = 6  # lines with one kernel, to repay transforming it
 _MOST_OFFSET = 32  # lines from a target to a source; six sources at the highest factor reach 24
 _EDGE_RIDGE = 3e-3  # for kernels with sources on one side only, which extrapolate
 _CHECKED_SAMPLES = 24  # across the centre of k-space, where the signal is well above the noise
@@ -73,7 +75,7 @@ class _Kernel:
     def __init__(self, offsets: Array, taps: Array, sources: Array, known: Array, ridge: float) -> None:
         self.offsets, self.taps = offsets, taps  # [source, (z, y)] and [tap], from the target
         sources = sources.astype(complex)
-        self._gram, self._right_side = sources.conj().T @ sources, sources.conj().T @ known
+        self._gram, self._right_side = gram_matrix(sources), (sources.T @ known.conj()).conj()
         self._ridge, self._level = ridge, np.trace(self._gram).real / len(self._gram) + 1e-30
         self._known: dict[bytes, Array] = {}
 
@@ -151,13 +153,21 @@ class Grappa:
             (x[len(x) - edge :], self._taps <= 0),
         ]
 
+        rank = np.cumsum(lines).reshape(lines.shape) - 1  # of each line among those acquired
+        profiles = np.ascontiguousarray(scipy.fft.fft(kspace[:, lines], overwrite_x=True, workers=thread_count()).T)
+
         def fill(work: tuple[_Kernel, Array, Array]) -> None:
             kernel, present, targets = work
+            offsets, (at_z, at_y) = kernel.offsets[present], targets.T
             for run, taps in runs if edge else runs[1:2]:
-                values = _sources(kspace, targets, kernel.offsets[present], kernel.taps[taps], run) @ kernel.weights(
-                    present, taps
-                )
-                filled[:, targets[:, :1], targets[:, 1:], run] = values.T.reshape(len(kspace), len(targets), -1)
+                weights = kernel.weights(present, taps)
+                if taps.all() and len(targets) >= _FEWEST_FOR_PROFILES:
+                    values = _by_profiles(profiles, rank[*(targets[:, None] + offsets).T].T, weights, kernel.taps)
+                    values = values[..., run[0] : run[-1] + 1]
+                else:
+                    values = _sources(kspace, targets, offsets, kernel.taps[taps], run) @ weights
+                    values = values.T.reshape(len(kspace), len(targets), -1)
+                filled[:, at_z, at_y, run[0] : run[-1] + 1] = values
             done[*targets.T] = True
 
         work = []
@@ -166,7 +176,7 @@ class Grappa:
             patterns, which = np.unique(
                 padded[*(targets[:, None] + kernel.offsets + _MOST_OFFSET).T].T, axis=0, return_inverse=True
             )
-            step = max(_VALUES_AT_ONCE // (kspace[:, 0, 0].size * len(kernel.offsets) * len(kernel.taps)), 1)
+            step = max(_VALUES_AT_ONCE // (kspace[:, 0, 0].size * len(kernel.offsets)), _FEWEST_FOR_PROFILES)
             for pattern in np.flatnonzero(patterns.any(axis=1)):
                 alike = targets[which.ravel() == pattern]
                 work += [
@@ -201,23 +211,38 @@ class Grappa:
         It is `g² · R`. `maps` cover `fractions` of the field of view. Breuer et al., MRM 62:739 (2009).
         """
         places = [centred_range(size) / size * part for size, part in zip(maps.shape[1:], fractions, strict=True)]
-        unmixing = maps.conj().astype(np.complex64)
+        conjugates = maps.conj().astype(np.complex64)
+        unmixing = conjugates.copy()
         for kernel in self._kernels.values():
             offsets = kernel.offsets
             weights = kernel.weights(np.ones(len(offsets), bool), np.ones(len(self._taps), bool))
             by_source = weights.reshape(len(maps), len(offsets), len(self._taps), len(maps))
             for (source, offset), (tap, along_x) in product(enumerate(offsets), enumerate(self._taps)):
                 turns = offset[0] * places[0][:, None, None] + offset[1] * places[1][:, None] + along_x * places[2]
-                unmixing += np.tensordot(by_source[:, source, tap], maps.conj(), 1) * np.exp(-2j * np.pi * turns)
+                seen = conjugates * np.exp(-2j * np.pi * turns).astype(np.complex64)
+                unmixing += np.tensordot(by_source[:, source, tap], seen, 1)
         return np.asarray(np.sum(np.abs(unmixing) ** 2, axis=0) / self.lattice.factor)
+
+
+def _by_profiles(profiles: Array, sources: Array, weights: Array, taps: Array) -> Array:
+    """`[coil, target, column]` from the lines `sources[target, source]` of `profiles[x, line, coil]`.
+
+    Along the readout the kernel is a convolution, so at each x its taps fold into one weight.
+    """
+    width, _, coils = profiles.shape
+    phases = np.exp(2j * np.pi * np.outer(np.arange(width), taps) / width).astype(np.complex64)
+    by_tap = weights.reshape(coils, -1, len(taps), coils).transpose(2, 1, 0, 3).reshape(len(taps), -1)
+    values = profiles[:, sources].reshape(width, len(sources), -1) @ (phases @ by_tap).reshape(width, -1, coils)
+    return np.asarray(scipy.fft.ifft(values, axis=0, overwrite_x=True).T)
 
 
 def _sources(kspace: Array, targets: Array, offsets: Array, taps: Array, columns: Array) -> Array:
     """`[target × column, coil × source × tap]`"""
     z, y = np.moveaxis(targets[:, None] + offsets, 2, 0)
-    return np.asarray(kspace[:, z, y][..., columns[:, None] + taps].transpose(1, 3, 0, 2, 4)).reshape(
-        len(targets) * len(columns), -1
-    )
+    first, last = columns[0] + taps[0], columns[-1] + taps[-1]
+    return np.asarray(
+        kspace[:, z, y, first : last + 1][..., columns[:, None] + taps - first].transpose(1, 3, 0, 2, 4)
+    ).reshape(len(targets) * len(columns), -1)
 
 
 def coarse_maps(reference: Array, lines: Array, noise_variance: float) -> Array:

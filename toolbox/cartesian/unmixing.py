@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from mrdnode.toolbox.arrays import Array, centred_range
+from mrdnode.toolbox.arrays import Array, centred_range, gram_matrix
 from mrdnode.toolbox.cartesian.grappa import Lattice, TooFewLines
 from mrdnode.toolbox.threads import in_parallel, shares
 
@@ -84,25 +84,26 @@ def _around_the_echo(reference: Array, columns: range, count: int) -> range:
 def _normal_equations(
     samples: Array, places: Array, sources: Array, filled: Array, taps: Array, columns: range, targets: int
 ) -> tuple[Array, Array]:
-    """`AᴴA` (its upper triangle) and `AᴴB`, from `samples[z, y, x, coil]`."""
+    """`AᴴA` and `AᴴB`, from `samples[z, y, x, coil]`."""
     unknowns = len(sources) * len(taps) * samples.shape[3]
     around = samples[:, :, columns.start + taps[0] : columns.stop + taps[-1]]
     windows = np.lib.stride_tricks.sliding_window_view(around, len(taps), axis=2).swapaxes(3, 4)
-    step = max(_VALUES_AT_ONCE // (unknowns * len(columns)), math.ceil(256 / len(columns)))
+    step = max(_VALUES_AT_ONCE // (unknowns * len(columns)), math.ceil(2 * unknowns / len(columns)))
 
     def of_share(share: slice) -> tuple[Array, Array]:
-        gram = np.zeros((unknowns, unknowns), np.complex64, order="F")
+        gram = np.zeros((unknowns, unknowns), np.complex64)
         right_side = np.zeros((unknowns, len(filled) * targets), np.complex64)
         for start in range(share.start, share.stop, step):
             some = places[start : min(start + step, share.stop), None]
-            known = windows[*(some + sources).transpose(2, 0, 1)].swapaxes(1, 2).reshape(-1, unknowns)
+            known = np.ascontiguousarray(windows[*(some + sources).transpose(2, 0, 1)].swapaxes(1, 2))
             wanted = samples[*(some + filled).transpose(2, 0, 1), columns.start : columns.stop, :targets]
-            gram = scipy.linalg.blas.cherk(1, known.T, 1, gram, overwrite_c=True)
+            gram += gram_matrix(known := known.reshape(-1, unknowns))
             right_side += known.T @ wanted.swapaxes(1, 2).reshape(len(known), -1).conj()
         return gram, right_side
 
-    grams, right_sides = zip(*in_parallel(of_share, shares(len(places), 2)), strict=True)
-    return np.sum(grams, axis=0, dtype=complex).conj(), np.sum(right_sides, axis=0, dtype=complex).conj()
+    halves = zip(*in_parallel(of_share, shares(len(places), 2)), strict=True)
+    gram, right_side = (np.sum(each, axis=0, dtype=complex) for each in halves)
+    return gram, right_side.conj()
 
 
 def unmixing_weights(kernel: Kernel, maps: Array) -> Array:
@@ -134,22 +135,31 @@ class Unmixer:
         for coil in weights:
             coil[:] = np.fft.ifftshift(coil)
         self._weights = weights
-        turns = reduce(np.add.outer, [np.arange(size) * (size // 2) / size for size in weights.shape[1:]])
-        self._phase = np.exp(-2j * np.pi * turns).astype(np.complex64)
 
     def __call__(self, samples: Array, lines: Array) -> Array:
-        """The image `[z, y, x]` from `samples[coil, line, x]` on the `lines`."""
+        """The image `[z, y, x]` from `samples[coil, line, x]` on the `lines`.
+
+        Lines that are R apart give an image that repeats R times, so only one of those is transformed.
+        """
+        (coils, *shape), (z, y) = self._weights.shape, np.nonzero(lines)
+        steps = [math.gcd(*(at - at[0]).tolist(), size) for at, size in ((z, shape[0]), (y, shape[1]))]
+        period = (shape[0] // steps[0], shape[1] // steps[1], shape[2])
+        weights = self._weights.reshape(coils, steps[0], period[0], steps[1], *period[1:])
 
         def of_coils(run: slice) -> Array:
-            total, planes = np.zeros((2, *self._phase.shape), np.complex64)
+            total, product = np.zeros((2, *weights.shape[1:]), np.complex64)
             for coil in range(run.start, run.stop):
-                planes[:] = 0
-                planes[lines] = scipy.fft.ifft(samples[coil], norm="ortho")
-                image = scipy.fft.ifftn(
-                    planes, axes=(1,) if len(lines) == 1 else (0, 1), norm="ortho", overwrite_x=True
-                )
-                image *= self._weights[coil]
-                total += image
-            return np.asarray(total)
+                dense = np.zeros(period, np.complex64)
+                dense[z // steps[0], y // steps[1]] = samples[coil]
+                aliased = scipy.fft.ifftn(dense, axes=(0, 1, 2)[period[0] == 1 :], norm="ortho", overwrite_x=True)
+                total += np.multiply(weights[coil], aliased[:, None], out=product)
+            return np.asarray(total.reshape(shape))
 
-        return np.asarray(np.fft.fftshift(sum(in_parallel(of_coils, shares(len(samples), 2))) * self._phase))
+        firsts = (z[0] % steps[0], y[0] % steps[1], 0)
+        phases = [
+            np.exp(2j * np.pi * np.arange(n) * (first - n // 2) / n) for first, n in zip(firsts, shape, strict=True)
+        ]
+        factors = reduce(np.multiply.outer, [each.astype(np.complex64) for each in phases]) / math.sqrt(
+            math.prod(steps)
+        )
+        return np.asarray(np.fft.fftshift(sum(in_parallel(of_coils, shares(coils, 2))) * factors))

@@ -38,6 +38,14 @@ def _box(columns: Array, width: int, sums: Array) -> None:
 
 
 @inlined
+def _add(values: Array, total: Array) -> None:
+    for part in range(2):
+        source, target = values[part], total[part]
+        for x in range(len(target)):
+            target[x] += source[x]
+
+
+@inlined
 def _add_product(left: Array, right: Array, sign: np.float32, total: Array) -> None:
     """`total += left · right` along x; with `left` conjugated if `sign` is -1."""
     a, b, c, d, real, imaginary = left[0], left[1], right[0], right[1], total[0], total[1]
@@ -66,26 +74,28 @@ def _map_rows(parts: Array, reach: int, reach_z: int, first: int, last: int, map
     """`parts` is `[z, y, coil, (real, imaginary), padded x]`; rows `first` to `last` count through z and y."""
     (coils, depth, height, width), span = maps.shape, 2 * reach + 1
     columns, lengths = np.empty((2, parts.shape[4]), np.float32), np.empty(width, np.float32)
-    gram = np.empty((coils, coils, 2, width), np.float32)  # its upper triangle
-    sums, phase = np.empty((coils, 2, width), np.float32), np.empty((1, 2, width), np.float32)
+    # For the last `span` values of y: the products of two coils, and in the last place one coil, summed along z.
+    recent = np.empty((coils, coils + 1, span, 2, parts.shape[4]), np.float32)
+    gram = np.empty((coils, coils + 1, 2, width), np.float32)  # its upper triangle, with the sums beside it
+    phase = np.empty((1, 2, width), np.float32)
     plain, conjugate = np.float32(1), np.float32(-1)
     for row in range(first, last):
         z, y = divmod(row, height)
-        near = [
-            parts[(z + dz) % depth, (y + dy) % height]
-            for dz in range(-reach_z, reach_z + 1)
-            for dy in range(-reach, reach + 1)
-        ]
+        for newest in range(y - reach if row == first or y == 0 else y + reach, y + reach + 1):
+            for i in range(coils):
+                recent[i, i:, newest % span] = 0
+                for dz in range(-reach_z, reach_z + 1):
+                    line = parts[(z + dz) % depth, newest % height]
+                    _add(line[i], recent[i, coils, newest % span])
+                    for j in range(i, coils):
+                        _add_product(line[i], line[j], conjugate, recent[i, j, newest % span])
         for i in range(coils):
-            columns[:] = 0
-            for line in near:
-                columns += line[i]
-            _box(columns, span, sums[i])
-            for j in range(i, coils):
+            for j in range(i, coils + 1):
                 columns[:] = 0
-                for line in near:
-                    _add_product(line[i], line[j], conjugate, columns)
+                for slot in range(span):
+                    _add(recent[i, j, (y + slot) % span], columns)
                 _box(columns, span, gram[i, j])
+        sums = gram[:, coils].copy()
         vector = sums.copy()
         _normalise(vector, lengths)
         for _ in range(_POWER_ITERATIONS):
