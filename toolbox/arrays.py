@@ -36,8 +36,8 @@ def mirrored(images: Array) -> Array:
 
 
 def gram_matrix(columns: Array) -> Array:
-    """`AᴴA` of a complex `A`. As real numbers the product is a symmetric one, for which NumPy does half the work."""
-    parts = np.ascontiguousarray(columns).view(columns.real.dtype)
+    """`AᴴA` of a complex `A[..., column]`. As real numbers the product is symmetric, and NumPy does half the work."""
+    parts = np.ascontiguousarray(columns).reshape(-1, columns.shape[-1]).view(columns.real.dtype)
     products = parts.T @ parts
     real, imaginary = products[::2], products[1::2]
     return np.asarray(real[:, ::2] + imaginary[:, 1::2] + 1j * (real[:, 1::2] - imaginary[:, ::2]))

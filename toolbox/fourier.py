@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy  # Its subpackages load on first use, and a plain Cartesian scan needs none.
 
 from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.threads import for_each, thread_count
@@ -34,7 +34,7 @@ def to_cropped_image(
     `mirrored` takes the other sign in the exponent, which turns the image through its centre and keeps its phase. The
     default `gain` keeps the level of the signal. Coil by coil, cropped after each axis, the work stays in the cache.
     """
-    transform, sign = (scipy.fft.fft, 1) if mirrored else (scipy.fft.ifft, -1)
+    transform, sign = (np.fft.fft, 1) if mirrored else (np.fft.ifft, -1)
     kept = [min(pair) for pair in zip(extent, shape, strict=True)]
     # In place of the shifts: the centre of k-space is a phase, and the image's centre lies at both ends.
     phases = [
@@ -64,12 +64,12 @@ def cropped_in_image(kspace: Array, kept: int) -> Array:
     """`to_kspace` of the central `kept` pixels of `to_image`, along the last axis."""
     samples = kspace.shape[-1]
     # Without the shifts, the pixels to keep lie at both ends; for even sizes, the phases of the two shifts cancel.
-    image = scipy.fft.ifft(kspace, norm="ortho")
+    image = np.fft.ifft(kspace, norm="ortho")
     image = np.concatenate([image[..., : kept - kept // 2], image[..., samples - kept // 2 :]], axis=-1)
     if kept % 2 or samples % 2:
         turns = np.fft.ifftshift(centred_range(kept)) * ((kept // 2) / kept - (samples // 2) / samples)
         image *= np.exp(2j * np.pi * turns).astype(np.complex64)
-    return np.asarray(scipy.fft.fft(image, norm="ortho", overwrite_x=True))
+    return np.fft.fft(image, norm="ortho", out=image)
 
 
 def _centred(transform: Callable[..., Array], array: Array, axes: Sequence[int]) -> Array:

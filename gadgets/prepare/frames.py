@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import Encoding, Flag, Frame, Gadget, Readouts, Scan
+from mrdnode.core import Acquisitions, Encoding, Flag, Frame, Gadget, Readouts, Scan
 from mrdnode.gadgets.common.averages import warn_of_cancelling
 
 _ENDINGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
@@ -44,7 +44,7 @@ class _Gathering:
     cartesian: bool
     repetition: int
     one_average: bool
-    blocks: list[Readouts] = field(default_factory=list)
+    blocks: list[Acquisitions] = field(default_factory=list)
     rows: list[int] = field(default_factory=list)  # of the block at hand
     lines: set[_Line] = field(default_factory=set)
     count: int = 0
@@ -77,6 +77,13 @@ class _Gathering:
     @property
     def full(self) -> bool:
         return len(self.lines) == self.expected and (self.cartesian or self.steps[0] * self.segments > 1)
+
+    @property
+    def fills_matrix(self) -> bool:
+        return self.cartesian and len(self.lines) == math.prod(self.encoding.encoded.shape[:2])
+
+    def has_room_for(self, line: _Line) -> bool:
+        return not self.sent or (bool(self.blocks) and line not in self.lines)
 
     @property
     def plausibly_whole(self) -> bool:
@@ -114,6 +121,8 @@ class Frames(Gadget):
         # Undeclared averages are the reason to hold more than a frame or two.
         for gathering in complete if scan.live else _settled(complete, 1 if apart else math.inf):
             frame = Frame.join(gathering.blocks)
+            # It is kept for readouts that come late, unless it has no room for any.
+            gathering.blocks = [] if apart and gathering.fills_matrix else [frame]
             if np.ptp(frame.headers["position"], axis=0).max() > _SAME_POSITION_MM:
                 scan.warn("readouts with the same counters differ in position, but make one image; is idx.slice set?")
             if frame.trajectory is not None:
@@ -174,7 +183,7 @@ def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> It
                             yield earlier.send()
                     elif earlier.sent and earlier.repetition < repetition - 1:
                         retired[series] = max(repetitions.pop(earlier.repetition).repetition, retired.get(series, 0))
-            if (frame.sent and line in frame.lines) if frame else repetition <= retired.get(series, -1):
+            if not frame.has_room_for(line) if frame else repetition <= retired.get(series, -1):
                 scan.warn(
                     "readouts repeat the counters of an image that was complete; they make an image of their own"
                     + _undeclared_averages(line, scan.encoding(series.encoding)),

@@ -26,6 +26,7 @@ from mrdnode.node.cli.options import (
     check_format,
     parsed_settings,
 )
+from mrdnode.node.memory import importing
 
 
 def recon(
@@ -60,17 +61,18 @@ def recon(
     memory_gb: Memory = None,
 ) -> None:
     """Reconstruct a raw file, or every one in a folder."""
-    from mrdnode.core.farming import in_turn
-    from mrdnode.core.limits import Limits
-    from mrdnode.formats.sinks import format_by_ending, format_of
-    from mrdnode.node import jobs
-    from mrdnode.node.catalogue import Catalogue
-    from mrdnode.node.cluster import open_cluster
-    from mrdnode.node.inputs.options import Inputs
-    from mrdnode.node.inputs.trajectories import parse_trajectory
-    from mrdnode.node.pipeline import Pipeline
-    from mrdnode.node.study import Recipe, replay_study
-    from mrdnode.node.terminal import progress
+    with importing():
+        from mrdnode.core.farming import in_turn
+        from mrdnode.core.limits import Limits
+        from mrdnode.formats.sinks import format_by_ending, format_of
+        from mrdnode.node import jobs
+        from mrdnode.node.catalogue import Catalogue
+        from mrdnode.node.cluster import open_cluster
+        from mrdnode.node.inputs.options import Inputs
+        from mrdnode.node.inputs.trajectories import parse_trajectory
+        from mrdnode.node.pipeline import Pipeline
+        from mrdnode.node.study import Recipe, replay_study
+        from mrdnode.node.terminal import progress
 
     if Path(source).is_dir() and not chosen_format:
         if format_by_ending(output):
@@ -83,7 +85,8 @@ def recon(
     catalogue, changes = Catalogue(folders or ()), parsed_settings(settings)
     changes |= {"route.demodulate": True} if demodulate else {}
     limits = Limits.stated(memory_gb)
-    pipeline = None if chain is None else Pipeline.named(chain, catalogue, changes, Path())
+    with importing():
+        pipeline = None if chain is None else Pipeline.named(chain, catalogue, changes, Path())
     if Path(source).is_dir():
         plug_ins = [folder.absolute() for folder in folders or ()]
         recipe = Recipe(chain, changes, inputs, plug_ins, format_of(output, chosen_format), Path.cwd(), limits)

@@ -5,7 +5,7 @@ complex mean cancels. Taking magnitudes first would avoid that, but raise the no
 """
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.fourier import to_image, to_kspace

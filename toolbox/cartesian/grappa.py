@@ -5,8 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from mrdnode.toolbox.arrays import Array, centred_range, gram_matrix, resize_centred
 from mrdnode.toolbox.coils.sensitivities import combine, walsh

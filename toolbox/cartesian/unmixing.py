@@ -19,6 +19,7 @@ from mrdnode.toolbox.cartesian.grappa import Lattice, TooFewLines
 from mrdnode.toolbox.threads import in_parallel, shares
 
 _VALUES_AT_ONCE = 2**20  # of the matrix of sources: large enough for BLAS, small enough for the cache
+_FEWEST_PLACES = 32  # at once, so that adding up the products costs little beside making them
 
 
 class Kernel(NamedTuple):
@@ -54,13 +55,16 @@ def fit_kernel(
     unknowns = len(sources) * len(taps) * len(reference)
     if len(lines) > 1 and most > 1:
         columns = _around_the_echo(reference, columns, max(math.ceil(most * unknowns) // len(places), 1))
-    samples = np.ascontiguousarray(np.moveaxis(reference, 0, 3)) / (np.abs(reference).max() or 1)
-    gram, right_side = _normal_equations(samples, places, sources, filled, taps, columns, targets)
+    around = reference[..., columns.start + taps[0] : columns.stop + taps[-1]]
+    samples = np.ascontiguousarray(around.swapaxes(0, 3)) / (np.abs(reference).max() or 1)
+    gram, right_side = _normal_equations(
+        samples, places[:, None] + sources, places[:, None] + filled, len(taps), targets
+    )
     gram[np.diag_indices(unknowns)] += ridge * np.trace(gram).real / unknowns + 1e-30
     solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram, check_finite=False), right_side, check_finite=False)
-    weights = solution.astype(np.complex64).reshape(len(sources), len(taps), len(reference), len(filled), targets)
+    weights = solution.astype(np.complex64).reshape(len(taps), len(sources), len(reference), len(filled), targets)
     offsets = (sources - filled[:, None]).reshape(-1, 2)
-    return Kernel(offsets, np.moveaxis(weights, 3, 0).reshape(len(offsets), *weights.shape[1:3], targets))
+    return Kernel(offsets, weights.transpose(3, 1, 0, 2, 4).reshape(len(offsets), len(taps), len(reference), targets))
 
 
 def _steps(count: int) -> list[int]:
@@ -81,29 +85,54 @@ def _around_the_echo(reference: Array, columns: range, count: int) -> range:
     return range(start, min(start + count, columns.stop))
 
 
-def _normal_equations(
-    samples: Array, places: Array, sources: Array, filled: Array, taps: Array, columns: range, targets: int
-) -> tuple[Array, Array]:
-    """`AᴴA` and `AᴴB`, from `samples[z, y, x, coil]`."""
-    unknowns = len(sources) * len(taps) * samples.shape[3]
-    around = samples[:, :, columns.start + taps[0] : columns.stop + taps[-1]]
-    windows = np.lib.stride_tricks.sliding_window_view(around, len(taps), axis=2).swapaxes(3, 4)
-    step = max(_VALUES_AT_ONCE // (unknowns * len(columns)), math.ceil(2 * unknowns / len(columns)))
+def _normal_equations(samples: Array, sources: Array, wanted: Array, taps: int, targets: int) -> tuple[Array, Array]:
+    """`AᴴA` (its upper triangle) and `AᴴB`, with the unknowns in the order tap, source, coil.
+
+    `samples` is `[x, z, y, coil]`. `sources` and `wanted` are the lines `[place, line, (z, y)]` of each equation.
+    """
+    columns = len(samples) - taps + 1
+    step = max(_VALUES_AT_ONCE // (len(samples) * sources.shape[1] * samples.shape[3]), _FEWEST_PLACES)
 
     def of_share(share: slice) -> tuple[Array, Array]:
-        gram = np.zeros((unknowns, unknowns), np.complex64)
-        right_side = np.zeros((unknowns, len(filled) * targets), np.complex64)
+        size = sources.shape[1] * samples.shape[3]
+        gram = np.zeros((taps, size, taps, size), np.complex64)
+        right_side = np.zeros((taps, size, wanted.shape[1] * targets), np.complex64)
         for start in range(share.start, share.stop, step):
-            some = places[start : min(start + step, share.stop), None]
-            known = np.ascontiguousarray(windows[*(some + sources).transpose(2, 0, 1)].swapaxes(1, 2))
-            wanted = samples[*(some + filled).transpose(2, 0, 1), columns.start : columns.stop, :targets]
-            gram += gram_matrix(known := known.reshape(-1, unknowns))
-            right_side += known.T @ wanted.swapaxes(1, 2).reshape(len(known), -1).conj()
-        return gram, right_side
+            some = slice(start, min(start + step, share.stop))
+            known = _lines_at(samples, sources[some])
+            unknown = _lines_at(samples[taps // 2 :][:columns, ..., :targets], wanted[some])
+            conjugate = known.conj()
+            _add_lagged_products(conjugate, known, gram)
+            for tap in range(taps):
+                right_side[tap] += _product(conjugate[tap : tap + columns], unknown)
+        return gram.reshape(taps * size, -1), right_side.reshape(taps * size, -1)
 
-    halves = zip(*in_parallel(of_share, shares(len(places), 2)), strict=True)
+    halves = zip(*in_parallel(of_share, shares(len(sources), 2)), strict=True)
     gram, right_side = (np.sum(each, axis=0, dtype=complex) for each in halves)
-    return gram, right_side.conj()
+    return gram, right_side
+
+
+def _lines_at(samples: Array, lines: Array) -> Array:
+    """`[x, place, line × coil]`"""
+    return np.ascontiguousarray(samples[:, lines[..., 0], lines[..., 1]]).reshape(len(samples), len(lines), -1)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Of two arrays `[x, place, value]`, summed over x and the places."""
+    return np.asarray(left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2]))
+
+
+def _add_lagged_products(conjugate: Array, known: Array, gram: Array) -> None:
+    """Pairs of taps the same distance apart share all but their end columns, which saves most of the work."""
+    taps = len(gram)
+    columns = len(known) - taps + 1
+    for lag in range(taps):
+        block = _product(conjugate[:columns], known[lag : lag + columns]) if lag else gram_matrix(known[:columns])
+        gram[0, :, lag] += block
+        for tap in range(1, taps - lag):
+            leaving, entering = tap - 1, tap - 1 + columns
+            block += conjugate[entering].T @ known[entering + lag] - conjugate[leaving].T @ known[leaving + lag]
+            gram[tap, :, tap + lag] += block
 
 
 def unmixing_weights(kernel: Kernel, maps: Array) -> Array:
@@ -156,10 +185,7 @@ class Unmixer:
             return np.asarray(total.reshape(shape))
 
         firsts = (z[0] % steps[0], y[0] % steps[1], 0)
-        phases = [
-            np.exp(2j * np.pi * np.arange(n) * (first - n // 2) / n) for first, n in zip(firsts, shape, strict=True)
-        ]
-        factors = reduce(np.multiply.outer, [each.astype(np.complex64) for each in phases]) / math.sqrt(
-            math.prod(steps)
-        )
-        return np.asarray(np.fft.fftshift(sum(in_parallel(of_coils, shares(coils, 2))) * factors))
+        turns = [np.arange(size) * (first - size // 2) / size for first, size in zip(firsts, shape, strict=True)]
+        phases = reduce(np.multiply.outer, [np.exp(2j * np.pi * each).astype(np.complex64) for each in turns])
+        image = sum(in_parallel(of_coils, shares(coils, 2))) * phases / math.sqrt(math.prod(steps))
+        return np.asarray(np.fft.fftshift(image))

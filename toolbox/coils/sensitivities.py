@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-import scipy.ndimage
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
