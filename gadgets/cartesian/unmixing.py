@@ -1,6 +1,7 @@
 """GRAPPA and coil combination in one step, in the image domain."""
 
 import math
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -75,7 +76,8 @@ class Unmix(Gadget):
         calibrations: dict[tuple[int, int], _Calibration] = {}
         kept = _Kept()
         lattices: dict[bytes, tuple[Lattice, tuple[int, int]] | None] = {}
-        inati(np.ones((1, 1, 1, 1), np.complex64))  # The kernel loads while the first frames arrive.
+        # Loading the compiled code takes half a second, in which the first frames arrive and their kernel is fitted.
+        threading.Thread(target=inati, args=[np.ones((1, 1, 1, 1), np.complex64)]).start()
         for kspace in spaces:
             if (pattern := kspace.lines.tobytes()) not in lattices:
                 lattices[pattern] = find_lattice(kspace.lines) if self.unfold else None
@@ -120,14 +122,17 @@ class Unmix(Gadget):
         energies = np.linalg.norm(reference.reshape(len(reference), -1) / (np.abs(reference).max() or 1), axis=1) ** 2
         if kept.first_slice.setdefault(number, slice_of(kspace)) == slice_of(kspace):
             kept.targets[number] = _leading(energies, self.target_energy, self.target_coils)
-        targets = kept.targets[number]
+        targets = min(kept.targets[number], len(reference))
+        kernel = self._kernel(reference, lines, targets, lattice, scan) if lattice.factor > 1 else None
         symmetric = lattice.factor == 1 or scan.sampling(number).interleaved_reference
         maps = inati(_low_resolution(reference[:targets], box, kspace, symmetric), self.map_width_px, self.map_depth_px)
-        kernel = self._kernel(reference, lines, len(maps), lattice, scan) if lattice.factor > 1 else None
         if kernel is None:
             channels = np.eye(len(reference), dtype=np.complex64) if channels is None else channels
             unmixer = unmixing.Unmixer(maps.conj())
             return _Calibration(kspace.reference, lattice, _FULL, channels[: len(maps)], unmixer, np.ones(1))
+        if channels is not None and len(channels) == channels.shape[1]:
+            # None is dropped, so the kernel can turn to the receiver's channels, in place of every frame to its own.
+            kernel, channels = kernel._replace(weights=channels.T @ kernel.weights), None
         weights = unmixing.unmixing_weights(kernel, maps)
         g_factor = root_sum_of_squares(weights) / lattice.factor if self.g_factor or self.snr else np.ones(1)
         return _Calibration(kspace.reference, lattice, lattice, channels, unmixing.Unmixer(weights), g_factor)
