@@ -42,6 +42,7 @@ class Gadget(Settings):
 
     needs: ClassVar[tuple[State, ...]] = ()
     gives: ClassVar[tuple[State, ...]] = ()
+    in_pieces: ClassVar[bool] = False  # whether it works through data that lie on disk without loading them whole
 
     @abstractmethod
     def process(self, *inputs_and_scan: Any, **never: Any) -> Iterator[Message]:

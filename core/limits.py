@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from mrdnode.core.encoding import Encoding, read_encoding
 from mrdnode.core.errors import ChainError, DataError
-from mrdnode.core.messages import Acquisitions
+from mrdnode.core.messages import Acquisitions, Message
 
 SAMPLE_BYTES = 8  # complex64
 WORKING_COPIES = 3  # An array is seldom alone: a step holds its input, its output and one more.
+COILS_AT_ONCE = 4  # of an image that lies on disk: the steps run side by side, on a coil or two each
 MOST_IMAGE_GB = 200.0
 MOST_CHANNELS = 1024  # ISMRMRD's channel mask has no more bits.
 
@@ -92,6 +95,11 @@ class Limits:
         """For coil images of `shape`, each cropped from a transform of the matrix `extent`."""
         self.require(extent, f"a transform of {_matrix(extent)} ({_COVERING})")
         self.require_coils(coils, shape, _RECON, copies=2)
+
+    def require_whole(self, message: Message) -> None:
+        """For a step that would load data which lie on disk."""
+        if isinstance(data := getattr(message, "data", None), np.memmap):
+            self.require(data.shape, "the chains `cartesian` and `grappa` can work in pieces, but this step")
 
     def check_header(self, header: Any) -> None:
         """Refuse sizes that no scan has, and volumes of which not even one coil can be held."""

@@ -158,6 +158,8 @@ class _Run:
             watch.pause()
             for message in step.channel:
                 current = message
+                if not step.in_pieces:
+                    self.scan.limits.require_whole(message)
                 watch.resume()
                 yield message
                 watch.pause()

@@ -35,6 +35,7 @@ class Stage:
     process: Callable[[Iterator[Any], Scan], Iterator[Message]]
     channel: Channel
     onward: Inlet
+    in_pieces: bool = False
 
     def send(self, message: Message) -> None:
         if isinstance(message, self.takes):
@@ -146,7 +147,9 @@ class Wiring:
             takes = tuple(kind for step in steps for kind in signature_of(type(step.gadget))[0])
             process = partial(farmed, steps, group.counter, self._farm)
             return self._added(f"per_{group.counter}", takes, (Message,), process, onward)
-        return self._added(steps[0].name, *signature_of(type(steps[0].gadget)), steps[0].process, onward)
+        stage = self._added(steps[0].name, *signature_of(type(steps[0].gadget)), steps[0].process, onward)
+        stage.in_pieces = steps[0].gadget.in_pieces
+        return stage
 
     def _fork(self, fork: Fork, onward: Inlet, series: int) -> Inlet:
         inputs: Sequence[MessageTypes] = [()] * len(fork.branches)

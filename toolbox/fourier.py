@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its subpackages load on first use, and a plain Cartesian scan needs none.
 
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.threads import for_each, thread_count
 
@@ -41,18 +42,20 @@ def to_cropped_image(
         np.exp(sign * 2j * np.pi * centred_range(n) * (size // 2) / size) for n, size in zip(kept, extent, strict=True)
     ]
     gain = math.sqrt(math.prod(extent) / kspace[0].size) if gain is None else gain
-    factors = (gain * reduce(np.multiply.outer, phases)).astype(kspace.dtype)
-    images = np.empty((len(kspace), *kept), kspace.dtype)
+    factors = resize_centred((gain * reduce(np.multiply.outer, phases)).astype(kspace.dtype), shape)
+    on_disk = scratch.is_on_disk(kspace)
+    images = scratch.zeros((len(kspace), *shape), on_disk) if on_disk else np.empty((len(kspace), *shape), kspace.dtype)
 
     def of_coil(coil: int) -> None:
         image = resize_centred(kspace[coil], extent)
         for axis in (axis for axis in (2, 1, 0) if extent[axis] > 1):
             ends = np.split(transform(image, axis=axis, norm="ortho"), _ends(kept[axis], extent[axis]), axis)
             image = np.concatenate([ends[2], ends[0]], axis)
-        np.multiply(image, factors, out=images[coil])
+        np.multiply(resize_centred(image, shape), factors, out=images[coil])
+        scratch.release()
 
     for_each(of_coil, range(len(kspace)))
-    return resize_centred(images, shape)
+    return images
 
 
 def _ends(kept: int, size: int) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from pydantic import Field
@@ -15,8 +15,10 @@ from mrdnode.gadgets.common.kspace import coil_images_of, comes_again, extent_of
 from mrdnode.gadgets.common.reference import contrast_and_set, is_embedded, merged, newest_lines, placed_like
 from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.cartesian import grappa
+from mrdnode.toolbox.cartesian.lattice import Lattice, TooFewLines, find_lattice, outline
 from mrdnode.toolbox.coils.channels import divided
-from mrdnode.toolbox.coils.sensitivities import combine, resampled, unit_length
+from mrdnode.toolbox.coils.sensitivities import combine, enlarged, resampled, unit_length
+from mrdnode.toolbox.scratch import is_on_disk
 
 _MOST_FRAMES_POOLED = 32  # that wait for reference lines; interleaved ones are complete after R frames
 _GAIN_PX = 48  # The g-factor is smooth, so it is found on a small matrix.
@@ -40,6 +42,8 @@ class Grappa(Gadget):
     Reference lines (ACS) may be embedded (flagged or not), separate, or interleaved over the first frames. A slice is
     calibrated again when new flagged ones arrive. Without any, or with one coil, the lines stay empty, with a warning.
     """
+
+    in_pieces = True
 
     lines: int = Field(
         4, ge=2, le=6, description="Source lines along y, if the ACS lines allow; 2 in 3D. More leave less aliasing."
@@ -72,35 +76,36 @@ class Grappa(Gadget):
     def _release(self, state: _Slice, scan: Scan, at_end: bool) -> Iterator[KSpace | Image]:
         while state.waiting:
             kspace = state.waiting[0]
-            lattice, origin = grappa.find_lattice(kspace.lines) or (grappa.Lattice(1, 1, 0), (0, 0))
+            lattice, origin = find_lattice(kspace.lines) or (Lattice(1, 1, 0), (0, 0))
             if lattice.factor > 1 and len(kspace.data) == 1:
                 scan.warn("GRAPPA needs more than one coil, so the skipped lines stay empty")
             elif lattice.factor > 1:
                 if (ready := self._calibrated(state, lattice, scan, at_end)) and state.kernel:
-                    state.waiting.pop(0)
+                    del state.waiting[0], kspace  # It may be large.
                     data, lines = state.kernel(ready.data, ready.lines, ready.columns, origin)
                     if state.checked is not state.kernel:
                         state.checked, state.extras = state.kernel, None
                         _warn_of_misfit(state.kernel.misfit(data, ready.lines, origin), scan)
                     filled = replace(ready, data=data, lines=lines)
-                    yield self._scaled(filled, ready.lines)
+                    yield self._scaled(filled, ready.lines, scan)
                     yield from self._extras(filled, ready.lines, state, scan)
                     continue
                 if not at_end:
                     return
                 scan.warn("the scan has too few reference lines to calibrate GRAPPA, so the skipped lines stay empty")
             kspace = state.waiting.pop(0)
-            yield self._scaled(kspace, kspace.lines)
-            if lattice.factor == 1 and (kspace.lines == grappa.outline(kspace.lines)).all():
+            yield self._scaled(kspace, kspace.lines, scan)
+            if lattice.factor == 1 and (kspace.lines == outline(kspace.lines)).all():
                 yield from self._extras(kspace, kspace.lines, _Slice(), scan)
 
-    def _scaled(self, kspace: KSpace, acquired: Array) -> KSpace:
+    def _scaled(self, kspace: KSpace, acquired: Array, scan: Scan) -> KSpace:
         if not self.noise_units:
             return kspace
+        scan.limits.require(kspace.data.shape, "grappa.noise_units, on the whole of k-space,", copies=1)
         gain = (acquired.sum() / kspace.lines.sum() / samples_of(kspace).mean()) ** 0.5
         return replace(kspace, data=kspace.data * np.float32(gain))
 
-    def _calibrated(self, state: _Slice, lattice: grappa.Lattice, scan: Scan, at_end: bool) -> KSpace | None:
+    def _calibrated(self, state: _Slice, lattice: Lattice, scan: Scan, at_end: bool) -> KSpace | None:
         """The first waiting frame with its embedded reference lines, once `state` has a kernel for it."""
         kspace = state.waiting[0]
         # Later reference lines may have overtaken the frame; using them would make the result depend on timing.
@@ -126,7 +131,7 @@ class Grappa(Gadget):
             samples = min(samples | 1, (data.shape[3] // 2) | 1)
             try:
                 state.kernel = grappa.Grappa(data, source.lines, lattice, self.lines, samples, self.ridge)
-            except grappa.TooFewLines:
+            except TooFewLines:
                 continue
             state.calibrated_up_to = int(flagged.numbers.max()) if flagged else -1
             return kspace
@@ -177,7 +182,7 @@ def _maps_and_gain(
     coarse = grappa.coarse_maps(*source, 2.0 * scan.whitened)
     gain = resampled(turned(kernel.noise_gain(coarse)), recon.shape, fractions) if kernel else None
     # Only images in SNR units need them at full size.
-    return cache(lambda: unit_length(resampled(turned(coarse), recon.shape, fractions))), gain
+    return cache(partial(enlarged, turned(coarse), recon.shape, fractions, is_on_disk(kspace.data))), gain
 
 
 def _warn_of_misfit(misfit: float, scan: Scan) -> None:

@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt
 
-from mrdnode.core import Frame, Gadget, Image, KSpace, Scan, Space
+from mrdnode.core import DataError, Frame, Gadget, Image, KSpace, Scan, Space
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.averages import by_average, with_averages_joined
 from mrdnode.gadgets.common.kspace import (
     acceleration_of,
+    coils_in_memory,
     extent_of,
     sampled_box,
     samples_of,
@@ -24,8 +25,10 @@ from mrdnode.gadgets.common.states import CENTRED
 from mrdnode.toolbox.cartesian import filters
 from mrdnode.toolbox.cartesian.partial_fourier import is_partial, magnitude_pocs, pocs
 from mrdnode.toolbox.fourier import to_cropped_image
+from mrdnode.toolbox.scratch import is_on_disk
 
 _LEAST_SPAN = 0.5  # of the widest frame's lines; partial Fourier keeps more
+_LEAST_SHARE_OF_LINES = 0.01
 
 
 class FillKspace(Gadget):
@@ -35,6 +38,7 @@ class FillKspace(Gadget):
     """
 
     needs = (CENTRED,)
+    in_pieces = True
 
     def check(self, scan: Scan) -> None:
         kinds = {scan.sampling(number).kind for number in range(len(scan.header.encoding))}
@@ -44,6 +48,12 @@ class FillKspace(Gadget):
     def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[KSpace]:
         widest: dict[int, int] = {}  # the most lines that a frame of each encoding space has spanned
         for frame in frames:
+            lines = math.prod(scan.encoding(frame.encoding_number).encoded.shape[:2])
+            if is_on_disk(frame.data) and len(frame) < _LEAST_SHARE_OF_LINES * lines:
+                raise DataError(
+                    f"the volume has {len(frame)} of the {lines} lines of encodedSpace.matrixSize, which is too few "
+                    "to be worth the disk that it would take; was the scan cut short?"
+                )
             span = int(np.ptp(frame.idx["kspace_encode_step_1"])) + 1
             widest[frame.encoding_number] = max(span, widest.get(frame.encoding_number, 0))
             if span < _LEAST_SPAN * widest[frame.encoding_number]:
@@ -60,6 +70,8 @@ class FillKspace(Gadget):
 
 class PartialFourier(Gadget):
     """Deal with the missing side of partial Fourier and asymmetric echo scans."""
+
+    in_pieces = True
 
     method: Literal["pocs", "magnitude-pocs", "taper"] = Field(
         "pocs",
@@ -92,6 +104,7 @@ class PartialFourier(Gadget):
                 box[axis] = range(shape[axis])
         if tuple(map(len, box)) == shape:
             return kspace.data
+        scan.limits.require(kspace.data.shape, f"partial_fourier.method {self.method}, on all coils at once,")
         if self.method == "taper":
             return np.asarray(kspace.data * filters.outer(list(map(filters.taper, shape, box, self.taper[::-1]))))
         return magnitude_pocs(kspace.data, box, self.iterations, self.tolerance, self.blend[::-1])
@@ -99,6 +112,8 @@ class PartialFourier(Gadget):
 
 class Fft(Gadget):
     """Transform k-space to complex coil images on the recon space."""
+
+    in_pieces = True
 
     resize: Literal["recon", "gadgetron", "none"] = Field(
         "recon",
@@ -122,7 +137,7 @@ class Fft(Gadget):
                     "the recon space has much larger voxels than were encoded, so outer k-space is left out; "
                     "if the image is squashed, encodedSpace is oversampled in its matrix but not its field of view"
                 )
-            scan.limits.require_transform(len(kspace.data), extent, space.shape)
+            scan.limits.require_transform(coils_in_memory(kspace), extent, space.shape)
             pixels = to_cropped_image(kspace.data, extent, space.shape, sampling.mirrored, gain)
             image = Image.from_readouts(pixels, kspace.headers, space, kspace.role, **kspace.meta)
             yield image.with_maps(kspace.maps if space == recon else None)

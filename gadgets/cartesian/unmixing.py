@@ -18,7 +18,7 @@ from mrdnode.gadgets.common.reference import placed_like, silently_placed
 from mrdnode.gadgets.common.states import WITH_REFERENCE
 from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.cartesian import filters, unmixing
-from mrdnode.toolbox.cartesian.grappa import Lattice, TooFewLines, find_lattice
+from mrdnode.toolbox.cartesian.lattice import Lattice, TooFewLines, find_lattice
 from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
 from mrdnode.toolbox.coils.inati import inati
 from mrdnode.toolbox.fourier import to_image, to_kspace

@@ -25,6 +25,8 @@ class CompressCoils(Gadget):
     The slice's reference lines and coil maps change with it.
     """
 
+    in_pieces = True
+
     coils: int | None = Field(
         None,
         ge=1,
@@ -44,6 +46,8 @@ class CompressCoils(Gadget):
             if self.coils is None or self.coils >= channels:
                 yield message
                 continue
+            if not isinstance(message, FrameSeries):
+                scan.limits.require(message.data.shape, "compressing the coils of a whole image", copies=2)
             for part in message.runs(message.idx["slice"]) if isinstance(message, Calibration) else [message]:
                 key = (*slice_of(first_of(part)), channels)
                 early[key].append(part)
@@ -81,6 +85,8 @@ def _readouts(message: Frame | FrameSeries | KSpace) -> Array:
 class CombineCoils(Gadget):
     """Combine the coil images of the main series into one, by the maps of `coil_maps` if the chain has that step."""
 
+    in_pieces = True
+
     method: Literal["auto", "rss", "walsh", "espirit"] = Field(
         "auto",
         description="Without `coil_maps`, `auto` is `rss`, the root sum of squares, and `walsh` and `espirit` estimate "
@@ -112,6 +118,7 @@ class CombineCoils(Gadget):
             scan.note("combine_coils.method is rss, which does not use the coil maps")
         if self.method == "rss" or (self.method == "auto" and not self.complex):
             return None
+        scan.limits.require(image.data.shape, "estimating coil maps from a whole image")
         # One phase reference per slice, so that phases can be compared between echoes and frames.
         key = (image.series, int(image.header["slice"]), len(image.data))
         mode = modes.setdefault(key, strongest_mode(image.data))

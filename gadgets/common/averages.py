@@ -12,7 +12,7 @@ from mrdnode.core.messages import Average
 from mrdnode.gadgets.common.placement import centre_of, kspace_of
 from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.cartesian import averages
-from mrdnode.toolbox.cartesian.grappa import outline
+from mrdnode.toolbox.cartesian.lattice import outline
 
 _FEWEST_LINES = 8
 _PROBED_LINES = 32  # around the centre of k-space
@@ -28,6 +28,7 @@ def by_average(frame: Frame, scan: Scan) -> list[KSpace]:
     if len(numbers) == 1 or counts.min() < max(_FEWEST_LINES, 0.8 * counts.max()):
         warn_of_cancelling(frame, scan)
         return [whole]
+    scan.limits.require((len(numbers), *whole.data.shape), f"comparing {len(numbers)} averages (idx.average)", copies=1)
     parts = [kspace_of(frame[frame.idx["average"] == number], scan, centre) for number in numbers]
     if any(part.data.shape != whole.data.shape for part in parts):
         return [whole]

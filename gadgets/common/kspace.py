@@ -3,10 +3,12 @@
 import numpy as np
 
 from mrdnode.core import KSpace, Scan, Space
+from mrdnode.core.limits import COILS_AT_ONCE
 from mrdnode.core.standard import Array
 from mrdnode.toolbox.arrays import centred_range
 from mrdnode.toolbox.cartesian.partial_fourier import reaches
 from mrdnode.toolbox.fourier import to_cropped_image
+from mrdnode.toolbox.scratch import is_on_disk
 
 _RIM = 0.9  # of the radius of k-space
 
@@ -46,11 +48,15 @@ def extent_of(kspace: KSpace, recon: Space) -> list[int]:
     return [max(round(fov / voxel), 1) for fov, voxel in zip(kspace.fov_mm, recon.voxel_mm, strict=True)]
 
 
+def coils_in_memory(kspace: KSpace) -> int:
+    return COILS_AT_ONCE if is_on_disk(kspace.data) else len(kspace.data)
+
+
 def coil_images_of(kspace: KSpace, scan: Scan) -> Array:
     """On the recon space, with each pixel where the direction vectors say."""
     sampling = scan.sampling(kspace.encoding_number)
     recon = sampling.encoding.recon
-    scan.limits.require_transform(len(kspace.data), extent_of(kspace, recon), recon.shape)
+    scan.limits.require_transform(coils_in_memory(kspace), extent_of(kspace, recon), recon.shape)
     return to_cropped_image(kspace.data, extent_of(kspace, recon), recon.shape, sampling.mirrored)
 
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from mrdnode.core import Acquisitions, Flag, KSpace, Scan
 from mrdnode.core.encoding import STEPS
+from mrdnode.core.limits import COILS_AT_ONCE
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.counters import without_wild_counters
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.cartesian import shots
 
 _FARTHEST_PEAK = 0.2  # of the matrix, from k = 0; a poor shim or a long echo time moves it less
@@ -13,30 +15,45 @@ _LEAST_PEAK_TO_MEDIAN = 4.0  # of the lines, in power. Any object wider than a f
 _MOST_MISMATCH = 1.5  # Shots that agree have under 1.3.
 
 
-def kspace_of(frame: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None) -> KSpace:
-    """`centre` has the counters of the partition and the line at k = 0; by default, see `centre_of`."""
+def kspace_of(
+    frame: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None, on_disk: bool | None = None
+) -> KSpace:
+    """`centre` has the counters of the partition and the line at k = 0; by default, see `centre_of`.
+
+    By default the k-space lies on disk if the frame does.
+    """
     frame = without_wild_counters(frame, scan)
     encoding, centre = scan.encoding(frame.encoding_number), centre or centre_of(frame, scan)
     (z, depth), (y, height) = (_positions(frame, axis, centre[axis], scan) for axis in (0, 1))
     _, coils, samples = frame.data.shape
-    scan.limits.require_coils(coils, (depth, height, samples), "encodedSpace.matrixSize and the lines' counters")
-    hits = np.bincount(z * height + y, minlength=depth * height).reshape(depth, height)
-    if np.array_equal(z * height + y, np.arange(hits.size)):
+    shape, places = (coils, depth, height, samples), z * height + y
+    hits = np.bincount(places, minlength=depth * height).reshape(depth, height)
+    on_disk = scratch.is_on_disk(frame.data) if on_disk is None else on_disk
+    held_coils = COILS_AT_ONCE if on_disk else coils
+    scan.limits.require_coils(held_coils, shape[1:], "encodedSpace.matrixSize and the lines' counters")
+    if not on_disk and np.array_equal(places, np.arange(hits.size)):
         data = np.moveaxis(frame.data.reshape(depth, height, coils, samples), 2, 0)
     else:
-        data = np.zeros((coils, depth, height, samples), np.complex64)
-        if hits.max() == 1:
-            data[:, z, y] = frame.data.swapaxes(0, 1)
-        else:
-            for partition, line, readout in zip(z, y, frame.data, strict=True):
-                data[:, partition, line] += readout
-            data *= (1 / np.maximum(hits, 1)).astype(np.float32)[..., None]
+        data = scratch.zeros(shape, on_disk)
+        _place(frame.data, places, data.reshape(coils, -1, samples))
     if hits.max() > len(np.unique(frame.idx["average"])):
         scan.warn("some lines were acquired more than once with the same counters; they are averaged")
     columns = slice(int(frame.headers["discard_pre"].max()), samples - int(frame.headers["discard_post"].max()))
     fov_z_mm = encoding.encoded.fov_mm[0] if depth > 1 else encoding.recon.fov_mm[0]
     fov_mm = (fov_z_mm, encoding.encoded.fov_mm[1], samples * encoding.encoded.voxel_mm[2])
     return KSpace(data, hits > 0, columns, fov_mm, frame.headers, frame.numbers, centre).with_coils_of(frame)
+
+
+def _place(readouts: Array, places: Array, lines: Array) -> None:
+    """Each of the empty `lines[coil, line, x]` becomes the mean of the readouts whose place it is."""
+    order, hits = np.argsort(places, kind="stable"), np.bincount(places)
+    for piece in scratch.pieces(readouts):
+        rows = order[piece]
+        if hits.max() == 1:
+            lines[:, places[rows]] = readouts[rows].swapaxes(0, 1)
+        else:
+            for row in rows:
+                lines[:, places[row]] += readouts[row] / np.float32(hits[places[row]])
 
 
 def centre_of(frame: Acquisitions, scan: Scan) -> tuple[int, ...]:
@@ -77,10 +94,16 @@ def _centre(frame: Acquisitions, axis: int, scan: Scan) -> int:
 def _line_powers(frame: Acquisitions, steps: Array) -> Array:
     """The largest sample near the echo, for each value of a counter."""
     middle = frame.data.shape[2] // 2
-    peaks = np.abs(frame.data[..., max(middle - 8, 0) : middle + 9]).max(axis=(1, 2)).astype(float) ** 2
+    peaks = _peaks(frame, slice(max(middle - 8, 0), middle + 9)) ** 2
     powers = np.zeros(steps.max() + 1)
     np.maximum.at(powers, steps, peaks)
     return powers
+
+
+def _peaks(frame: Acquisitions, samples: slice) -> Array:
+    """Each readout's largest magnitude among these samples."""
+    peaks = [np.abs(frame.data[rows, :, samples]).max(axis=(1, 2)) for rows in scratch.pieces(frame.data)]
+    return np.concatenate(peaks, dtype=float)
 
 
 def _strongest(frame: Acquisitions, steps: Array) -> int:
@@ -97,7 +120,7 @@ def warn_of_spokes(frame: Acquisitions, scan: Scan) -> None:
     steps, samples = frame.idx[STEPS[1]].astype(int), frame.data.shape[2]
     if len(np.unique(steps)) < 16 or samples < 48 or not _is_flat(frame, steps):
         return
-    edges = np.abs(frame.data[..., samples // 8 : samples // 4]).max(axis=(1, 2))
+    edges = _peaks(frame, slice(samples // 8, samples // 4))
     if np.median(_line_powers(frame, steps)[steps]) > 25 * np.median(edges) ** 2 > 0:
         scan.warn(
             "every line has an echo as strong as the central one, as spokes do, but they are placed as Cartesian "

@@ -9,6 +9,7 @@ from mrdnode.core import Acquisitions, Calibration, KSpace, Scan
 from mrdnode.core.standard import Array
 from mrdnode.core.vendors import USER_CENTRES
 from mrdnode.gadgets.common.placement import kspace_of
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.arrays import resize_centred
 
 
@@ -30,22 +31,35 @@ def newest_lines(blocks: Sequence[Calibration], kspace: KSpace) -> Calibration |
 
 def placed_like(flagged: Acquisitions, kspace: KSpace, scan: Scan) -> KSpace:
     """On the frame's matrix. A separate scan may count its lines from its own edge, so it is centred on its peak."""
-    placed = silently_placed(flagged, scan, _own_centre(flagged, kspace))
-    data, lines = resize_centred(placed.data, kspace.data.shape[1:]), resize_centred(placed.lines, kspace.lines.shape)
-    if not is_embedded(flagged, kspace, scan):
-        peak = np.unravel_index(np.abs(data).sum(axis=(0, 3)).argmax(), lines.shape)
-        shifts = [size // 2 - at if abs(size // 2 - at) > 2 else 0 for size, at in zip(lines.shape, peak, strict=True)]
-        data, lines = np.roll(data, shifts, (1, 2)), np.roll(lines, shifts, (0, 1))
+    placed = silently_placed(flagged, scan, _own_centre(flagged, kspace), scratch.is_on_disk(kspace.data))
+    data, lines = placed.data, resize_centred(placed.lines, kspace.lines.shape)
+    shifts = [0, 0] if is_embedded(flagged, kspace, scan) else _shifts_to_centre(placed, lines.shape)
+    if any(shifts) or data.shape != kspace.data.shape:
+        data, lines = scratch.zeros(kspace.data.shape, scratch.is_on_disk(data)), np.roll(lines, shifts, (0, 1))
+        for coils in scratch.pieces(data):
+            data[coils] = np.roll(resize_centred(placed.data[coils], data.shape[1:]), shifts, (1, 2))
     margin = (data.shape[3] - placed.data.shape[3]) // 2
     columns = slice(max(placed.columns.start + margin, 0), placed.columns.stop + margin)
     return replace(kspace, data=data, lines=lines, columns=columns)
 
 
-def silently_placed(block: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None) -> KSpace:
+def _shifts_to_centre(placed: KSpace, shape: tuple[int, ...]) -> list[int]:
+    """Along z and y, for the strongest line on a matrix of `shape`; a line or two off is no shift."""
+    strengths = np.zeros(placed.lines.shape)
+    for coils in scratch.pieces(placed.data):
+        strengths[placed.lines] += np.abs(placed.data[coils, placed.lines]).sum(axis=(0, 2))
+    peak = np.unravel_index(resize_centred(strengths, shape).argmax(), shape)
+    offsets = [size // 2 - int(at) for size, at in zip(shape, peak, strict=True)]
+    return [offset if abs(offset) > 2 else 0 for offset in offsets]
+
+
+def silently_placed(
+    block: Acquisitions, scan: Scan, centre: tuple[int, ...] | None = None, on_disk: bool | None = None
+) -> KSpace:
     """For calibration only. Warnings are left to the step that makes the image."""
     silent = Scan(scan.header, limits=scan.limits)
     silent.known = scan.known
-    return kspace_of(block, silent, centre)
+    return kspace_of(block, silent, centre, on_disk)
 
 
 def _own_centre(flagged: Acquisitions, kspace: KSpace) -> tuple[int, ...] | None:
@@ -67,8 +81,9 @@ def is_embedded(flagged: Acquisitions, kspace: KSpace, scan: Scan) -> bool:
 
 def merged(spaces: Sequence[KSpace]) -> KSpace:
     """Each line from the first that has it."""
-    data, lines = spaces[0].data.copy(), spaces[0].lines.copy()
+    data, lines = scratch.copy(spaces[0].data), spaces[0].lines.copy()
     for other in spaces[1:]:
-        data[:, other.lines & ~lines] = other.data[:, other.lines & ~lines]
+        for coils in scratch.pieces(data):
+            data[coils, other.lines & ~lines] = other.data[coils, other.lines & ~lines]
         lines |= other.lines
     return replace(spaces[0], data=data, lines=lines)

@@ -1,21 +1,20 @@
 """Gathers the readouts of each image, and knows when an image is complete."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import Acquisitions, Encoding, Flag, Frame, Gadget, Readouts, Scan
+from mrdnode.core import Encoding, Flag, Frame, Gadget, Readouts, Scan
 from mrdnode.gadgets.common.averages import warn_of_cancelling
+from mrdnode.gadgets.prepare.gathering import SERIES_COUNTERS, Gathering, Line, file_if_needed
 
 _ENDINGS = (Flag.LAST_IN_SLICE, Flag.LAST_IN_REPETITION, Flag.LAST_IN_MEASUREMENT)
-_SERIES_COUNTERS = ("slice", "contrast", "phase", "set")
+_SHARE_HELD_BACK = 0.25  # of the memory, for complete frames that more readouts may come for
 _SAME_POSITION_MM = 2.0
-_LEAST_COVERAGE = 0.7  # Elliptical 3D scans have π/4 of the lines.
 
 
 class _Series(NamedTuple):
@@ -27,77 +26,6 @@ class _Series(NamedTuple):
     phase: int
     set: int
     average: int  # 0, unless each makes an image of its own
-
-
-class _Line(NamedTuple):
-    step_1: int
-    step_2: int
-    average: int
-    segment: int
-
-
-@dataclass(eq=False)
-class _Gathering:
-    """The readouts of one frame so far."""
-
-    encoding: Encoding
-    cartesian: bool
-    repetition: int
-    one_average: bool
-    blocks: list[Acquisitions] = field(default_factory=list)
-    rows: list[int] = field(default_factory=list)  # of the block at hand
-    lines: set[_Line] = field(default_factory=set)
-    count: int = 0
-    flagged: bool = False
-    sent: bool = False
-    open_ended: bool = False  # The header's limits have proved too small.
-
-    def __post_init__(self) -> None:
-        sizes = {counter: limit.size for counter, limit in self.encoding.limits.items()}
-        self.steps = [sizes["kspace_encode_step_1"], sizes["kspace_encode_step_2"]]
-        self.averages = 1 if self.one_average else sizes["average"]
-        self.segments = 1 if self.cartesian else sizes["segment"]
-        self.last_average, self.last_segment = (self.encoding.limits[name].maximum for name in ("average", "segment"))
-        self.dynamic = sizes["repetition"] * sizes["phase"] > 1 or self.repetition > 0
-        if self.cartesian:
-            matrix = self.encoding.encoded.shape[1::-1]
-            self.steps = [size if size > 1 else whole for size, whole in zip(self.steps, matrix, strict=True)]
-        self.expected = self.steps[0] * self.steps[1] * self.averages * self.segments
-
-    def collect(self, block: Readouts) -> None:
-        if self.rows:
-            first, last = self.rows[0], self.rows[-1]
-            self.blocks.append(block[first : last + 1] if last - first < len(self.rows) else block[np.array(self.rows)])
-            self.rows = []
-
-    def send(self) -> Self:
-        self.sent = True
-        return self
-
-    @property
-    def full(self) -> bool:
-        return len(self.lines) == self.expected and (self.cartesian or self.steps[0] * self.segments > 1)
-
-    @property
-    def fills_matrix(self) -> bool:
-        return self.cartesian and len(self.lines) == math.prod(self.encoding.encoded.shape[:2])
-
-    def has_room_for(self, line: _Line) -> bool:
-        return not self.sent or (bool(self.blocks) and line not in self.lines)
-
-    @property
-    def plausibly_whole(self) -> bool:
-        """Flags alone cannot be trusted: scanners set them after each average, partition or segment."""
-        steps_1, steps_2, averages, segments = map(set, zip(*self.lines, strict=True))
-        if len(averages) < self.averages or len(segments) < self.segments:
-            return False
-        factor_2, factor_1 = self.encoding.acceleration
-        if max(steps_2) - min(steps_2) + 2 * factor_2 - 1 < self.steps[1]:
-            return False
-        if not self.cartesian and self.dynamic:
-            return self.count > 1
-        covered = len(self.lines) * factor_1 * factor_2 >= _LEAST_COVERAGE * self.expected
-        return self.count > 1 and covered and max(steps_1) - min(steps_1) + 2 * factor_1 >= self.steps[0]
 
 
 class Frames(Gadget):
@@ -118,11 +46,17 @@ class Frames(Gadget):
             return
         apart = self.averages == "apart"
         complete = _by_counters(blocks, apart, scan)
-        # Undeclared averages are the reason to hold more than a frame or two.
-        for gathering in complete if scan.live else _settled(complete, 1 if apart else math.inf):
-            frame = Frame.join(gathering.blocks)
-            # It is kept for readouts that come late, unless it has no room for any.
-            gathering.blocks = [] if apart and gathering.fills_matrix else [frame]
+        # Undeclared averages are the reason to hold more than the latest frame.
+        most_bytes = _SHARE_HELD_BACK * scan.limits.memory_bytes
+        sent = WeakKeyDictionary[Gathering, int]()  # the sizes of those that may still be opened again
+        for gathering in complete if scan.live else _settled(complete, 0 if apart else most_bytes):
+            frame = gathering.joined()
+            if apart and gathering.fills_matrix:
+                gathering.forget()
+            sent[gathering] = gathering.nbytes
+            while sum(sent.values()) > most_bytes:
+                del sent[oldest := next(iter(sent))]
+                oldest.forget()
             if np.ptp(frame.headers["position"], axis=0).max() > _SAME_POSITION_MM:
                 scan.warn("readouts with the same counters differ in position, but make one image; is idx.slice set?")
             if frame.trajectory is not None:
@@ -130,28 +64,28 @@ class Frames(Gadget):
             yield frame
 
 
-def _settled(complete: Iterator[_Gathering], most: float) -> Iterator[_Gathering]:
+def _settled(complete: Iterator[Gathering], most_bytes: float) -> Iterator[Gathering]:
     """Hold frames back until a later repetition is complete, in case the header's limits closed them too early."""
-    held: dict[_Gathering, None] = {}
+    held: dict[Gathering, int] = {}  # with their sizes
     for gathering in complete:
-        while (
-            held
-            and (oldest := next(iter(held))).sent
-            and (oldest.repetition != gathering.repetition or len(held) > most)
-        ):
+        for oldest in list(held):
+            if not oldest.sent or oldest is gathering:
+                break
+            if oldest.repetition == gathering.repetition and sum(held.values()) <= most_bytes:
+                break
             del held[oldest]
             yield oldest
-        held[gathering] = None
+        held[gathering] = gathering.nbytes
     yield from held
 
 
 def _series_of(block: Readouts, by_average: bool = False) -> list[_Series]:
-    counters = [*(block.idx[name] for name in _SERIES_COUNTERS), block.idx["average"] * by_average]
+    counters = [*(block.idx[name] for name in SERIES_COUNTERS), block.idx["average"] * by_average]
     return [_Series(block.encoding_number, *values) for values in np.column_stack(counters).tolist()]
 
 
-def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> Iterator[_Gathering]:
-    gatherings: dict[_Series, dict[int, _Gathering]] = {}
+def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> Iterator[Gathering]:
+    gatherings: dict[_Series, dict[int, Gathering]] = {}
     retired: dict[_Series, int] = {}
     for block in blocks:
         idx, cartesian = block.idx, block.trajectory is None
@@ -162,7 +96,7 @@ def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> It
             idx["average"] * (not by_average),
             segments,
         )
-        lines = map(_Line._make, np.stack(columns, axis=1).tolist())
+        lines = map(Line._make, np.stack(columns, axis=1).tolist())
         rows = zip(
             _series_of(block, by_average),
             idx["repetition"].tolist(),
@@ -170,7 +104,7 @@ def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> It
             block.flagged(*_ENDINGS).tolist(),
             strict=True,
         )
-        touched: set[_Gathering] = set()
+        touched: set[Gathering] = set()
         for row, (series, repetition, line, flagged) in enumerate(rows):
             repetitions = gatherings.setdefault(series, {})
             frame = repetitions.get(repetition)
@@ -191,8 +125,10 @@ def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> It
                 )
                 frame = None
             if frame is None:
-                encoding = scan.encoding(series.encoding)
-                frame = repetitions[repetition] = _Gathering(encoding, cartesian, repetition, by_average)
+                sampling, file = scan.sampling(series.encoding), file_if_needed(block, scan)
+                interleaved = cartesian and sampling.interleaved_reference
+                frame = Gathering(sampling.encoding, cartesian, repetition, by_average, interleaved, file)
+                repetitions[repetition] = frame
             elif frame.sent:
                 again = "; it is sent again with all of them, so use the later one" if scan.live else ""
                 cause = _undeclared_averages(line, frame.encoding)
@@ -216,7 +152,7 @@ def _by_counters(blocks: Iterator[Readouts], by_average: bool, scan: Scan) -> It
         yield frame.send()
 
 
-def _undeclared_averages(line: _Line, encoding: Encoding) -> str:
+def _undeclared_averages(line: Line, encoding: Encoding) -> str:
     if line.average <= encoding.limits["average"].maximum:
         return ""
     return ". The header lacks some averages: declare the last with --header encoding.encodingLimits.average.maximum=N"
@@ -227,7 +163,7 @@ def _by_number(blocks: Iterator[Readouts], scan: Scan, views: int) -> Iterator[F
     made: Counter[_Series] = Counter()
     for block in blocks:
         size = views * scan.encoding(block.encoding_number).limits["kspace_encode_step_2"].size
-        for part in block.runs(*(block.idx[name] for name in _SERIES_COUNTERS)):
+        for part in block.runs(*(block.idx[name] for name in SERIES_COUNTERS)):
             series = _series_of(part[:1])[0]
             while len(part):
                 room = size - sum(map(len, held.setdefault(series, [])))

@@ -1,4 +1,7 @@
+import io
 import subprocess
+import threading
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -6,7 +9,11 @@ import pytest
 import scipy.ndimage
 from emulated import Emulated
 
+from mrdnode.core import Image
+from mrdnode.formats.sources import open_source
 from mrdnode.node import reconstruct
+from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.pipeline import Pipeline
 from support import phantoms
 from support.phantoms import complex_noise, error, scaled_error
 from support.scans import RawScan, cartesian_lines, pixels, xsd
@@ -142,3 +149,25 @@ def test_the_siemens_scan_is_free_of_aliasing(data):
 
 def test_the_emulated_scan():
     assert Emulated("accelerated").score().nrmse < 0.05
+
+
+def test_an_interleaved_frame_leaves_with_its_last_line_though_no_flag_ends_it():
+    scan = RawScan(SHAPE, step_1=59, phase=6).accelerated(3, mode="interleaved")
+    for frame in range(6):
+        for line in range(frame % 3, 59, 3):
+            scan.add(LINES[line], step_1=line, phase=frame)
+    image_came = threading.Event()
+
+    def until_an_image_comes(messages):
+        yield from messages
+        assert image_came.wait(30)
+
+    with open_source(io.BytesIO(scan.stream())) as source:
+        live = replace(source, messages=until_an_image_comes(source.messages), live=True)
+        phases = []
+        for result in Pipeline.named("grappa", Catalogue()).start(live).results:
+            if isinstance(result, Image) and result.is_main:
+                phases.append(int(result.header["phase"]))
+                if len(phases) == 6:
+                    image_came.set()
+    assert phases == list(range(6))

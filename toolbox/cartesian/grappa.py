@@ -1,19 +1,21 @@
 """GRAPPA on a lattice of Cartesian lines, in 2D and 3D. k-space is `[coil, z, y, x]`, and masks of lines `[z, y]`."""
 
 from collections.abc import Sequence
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.arrays import Array, centred_range, gram_matrix, resize_centred
+from mrdnode.toolbox.cartesian import unmixing
+from mrdnode.toolbox.cartesian.lattice import MOST_FACTORS, Lattice, TooFewLines, outline
+from mrdnode.toolbox.coils.channels import root_sum_of_squares
 from mrdnode.toolbox.coils.sensitivities import combine, walsh
 from mrdnode.toolbox.fourier import to_image
-from mrdnode.toolbox.threads import for_each, thread_count
+from mrdnode.toolbox.threads import for_each, in_parallel
 
-_MOST_FACTORS = (4, 8)  # along z and y; no coil array unfolds more
 _EQUATIONS_PER_UNKNOWN = 16  # More are slower, and come from where k-space is mostly noise.
+_WEAK_PER_STRONG = 8
 _COARSE_PX = 48  # Sensitivity maps and the g-factor are smooth, so a small matrix holds them.
 _VALUES_AT_ONCE = 2**21  # of the sources: 16 MB
 _FEWEST_FOR_PROFILES = 6  # lines with one kernel, to repay transforming it
@@ -23,70 +25,37 @@ _CHECKED_SAMPLES = 24  # across the centre of k-space, where the signal is well 
 _LEAST_PEAK_POWER = 300  # over the median sample's, for noise to add little to the misfit
 
 
-class Lattice(NamedTuple):
-    """Every `along_z`-th partition has every `along_y`-th line, `shift` further on than the one before."""
-
-    along_z: int
-    along_y: int
-    shift: int
-
-    @property
-    def factor(self) -> int:
-        return self.along_z * self.along_y
-
-    def classes(self, z: Array, y: Array) -> Array:
-        """Lines of one class differ by steps of the lattice; the class of the origin is 0."""
-        return np.asarray(z % self.along_z * self.along_y + (y - z // self.along_z * self.shift) % self.along_y)
-
-
-def outline(lines: Array) -> Array:
-    """The region of k-space that the scan covers, without what partial Fourier or an elliptical shutter leaves out."""
-    inside = np.ones_like(lines)
-    for axis in (0, 1):
-        spread = scipy.ndimage.maximum_filter1d(lines, 2 * _MOST_FACTORS[1 - axis] - 1, 1 - axis, mode="constant")
-        inside &= np.maximum.accumulate(spread, axis) & np.flip(
-            np.maximum.accumulate(np.flip(spread, axis), axis), axis
-        )
-    return inside
-
-
-def find_lattice(lines: Array) -> tuple[Lattice, tuple[int, int]] | None:
-    """The densest lattice that was acquired, and a line on it."""
-    (z, y), flat = np.nonzero(outline(lines)), len(lines) == 1
-    factors = product(range(1, 2 if flat else _MOST_FACTORS[0] + 1), range(1, _MOST_FACTORS[1] + 1))
-    lattices = [Lattice(*pair, shift) for pair in factors for shift in range(1 if flat else pair[1])]
-    for lattice in sorted(lattices, key=lambda each: each.factor):
-        classes = lattice.classes(z, y)
-        coverage = np.bincount(classes, lines[z, y]) / np.maximum(np.bincount(classes), 1)
-        if coverage.max() >= (0.95 if flat else 0.8):
-            member = np.argmax(classes == coverage.argmax())
-            return lattice, (int(z[member]), int(y[member]))
-    return None
-
-
-class TooFewLines(Exception):
-    """The reference lines hold no whole neighbourhood."""
-
-
 class _Kernel:
     """The normal equations of one class of lines, from which the weights for any subset of the sources follow."""
 
     def __init__(self, offsets: Array, taps: Array, sources: Array, known: Array, ridge: float) -> None:
         self.offsets, self.taps = offsets, taps  # [source, (z, y)] and [tap], from the target
-        sources = sources.astype(complex)
-        self._gram, self._right_side = gram_matrix(sources), (sources.T @ known.conj()).conj()
-        self._ridge, self._level = ridge, np.trace(self._gram).real / len(self._gram) + 1e-30
+        # The equations come strongest first. Only those need double precision: the ridge hides the others' rounding.
+        equations, strong, unknowns = np.hstack([sources, known]), len(sources) // _WEAK_PER_STRONG, sources.shape[1]
+        products = gram_matrix(equations[:strong].astype(complex)) + gram_matrix(equations[strong:])
+        products /= np.trace(products[:unknowns, :unknowns]).real / unknowns + 1e-30
+        self._gram, self._right_side = np.hsplit(products[:unknowns], [unknowns])
+        self._ridge = ridge
         self._known: dict[bytes, Array] = {}
 
     def weights(self, lines: Array, taps: Array) -> Array:
         """`[coil × source × tap, coil]` for the sources and taps that these masks choose."""
         chosen = np.tile(np.outer(lines, taps).ravel(), self._right_side.shape[1])
         if (key := chosen.tobytes()) not in self._known:
-            # Sources on one side only extrapolate, which amplifies noise.
-            ridge = (self._ridge if chosen.all() else max(self._ridge, _EDGE_RIDGE)) * self._level
-            gram = self._gram[np.ix_(chosen, chosen)] + ridge * np.eye(chosen.sum())
-            self._known[key] = np.linalg.solve(gram, self._right_side[chosen]).astype(np.complex64)
+            # Sources on one side only extrapolate, which amplifies noise. With their ridge, single precision will do.
+            ridge, precision = (self._ridge, "c16") if chosen.all() else (max(self._ridge, _EDGE_RIDGE), "c8")
+            gram = self._gram[chosen][:, chosen].astype(precision, copy=False)
+            gram[np.diag_indices_from(gram)] += ridge
+            self._known[key] = _solved(gram, self._right_side[chosen].astype(precision)).astype(np.complex64)
         return self._known[key]
+
+
+def _solved(gram: Array, right_side: Array) -> Array:
+    try:
+        factor = scipy.linalg.cho_factor(gram, check_finite=False)
+    except np.linalg.LinAlgError:  # A ridge below the rounding leaves it indefinite.
+        return np.asarray(np.linalg.solve(gram, right_side))
+    return np.asarray(scipy.linalg.cho_solve(factor, right_side, check_finite=False))
 
 
 class Grappa:
@@ -102,14 +71,17 @@ class Grappa:
     ) -> None:
         self.lattice, self._taps = lattice, centred_range(samples)
         self.reference, self.lines = reference, lines
-        reference = reference / (np.abs(reference).max() or 1)
-        self._kernels = {
-            number: self._fitted(reference, lines, number, width, ridge) for number in range(1, lattice.factor)
-        }
+        magnitudes = root_sum_of_squares(reference)
+        peak = float(magnitudes.max()) or 1.0
+        power = scipy.ndimage.uniform_filter((magnitudes / peak) ** 2, (3, lattice.along_y | 1, 3))
+        numbers = range(1, lattice.factor)
+        kernels = in_parallel(lambda number: self._fitted(number, power, peak, width, ridge), numbers)
+        self._kernels = dict(zip(numbers, kernels, strict=True))
 
-    def _fitted(self, reference: Array, lines: Array, number: int, width: int, ridge: float) -> _Kernel:
+    def _fitted(self, number: int, power: Array, peak: float, width: int, ridge: float) -> _Kernel:
+        reference, lines = self.reference, self.lines
         lattice, (coils, depth, height, columns) = self.lattice, reference.shape
-        z, y = np.mgrid[-_MOST_FACTORS[0] : _MOST_FACTORS[0] + 1, -_MOST_OFFSET : _MOST_OFFSET + 1]
+        z, y = np.mgrid[-MOST_FACTORS[0] : MOST_FACTORS[0] + 1, -_MOST_OFFSET : _MOST_OFFSET + 1]
         own_z, own_y = divmod(number, lattice.along_y)
         on_lattice = (lattice.classes(z + own_z, y + own_y) == 0) & (np.abs(z) <= (lattice.along_z if depth > 1 else 0))
         for reach in range(width if depth == 1 else 2, 1, -1):
@@ -124,7 +96,6 @@ class Grappa:
             raise TooFewLines
         # Noise in weak equations would shrink the weights and leave aliasing, so only the strongest are used.
         inner = np.arange(len(self._taps) // 2, columns - len(self._taps) // 2)
-        power = scipy.ndimage.uniform_filter(np.sum(np.abs(reference) ** 2, axis=0), (3, lattice.along_y | 1, 3))
         strongest = np.argsort(-power[*targets.T][:, inner], axis=None)[: _EQUATIONS_PER_UNKNOWN * unknowns]
         (z, y), x = targets[strongest // len(inner)].T, inner[strongest % len(inner)]
         around = (
@@ -133,7 +104,7 @@ class Grappa:
             x[:, None, None] + self._taps,
         )
         sources, known = reference[:, *around].swapaxes(0, 1).reshape(len(x), -1), reference[:, z, y, x].T
-        return _Kernel(offsets, self._taps, sources, known, ridge)
+        return _Kernel(offsets, self._taps, sources / peak, known / peak, ridge)
 
     def __call__(self, kspace: Array, lines: Array, columns: slice, origin: tuple[int, int]) -> tuple[Array, Array]:
         """k-space with the missing lines filled in, and the lines that it then has. `origin` lies on the lattice.
@@ -144,7 +115,7 @@ class Grappa:
         classes = self.lattice.classes(z - origin[0], y - origin[1])
         near = (2 * self.lattice.along_z - 1, 2 * self.lattice.along_y - 1)
         missing = scipy.ndimage.maximum_filter(outline(lines), near, mode="constant") & ~lines
-        filled, done, padded = kspace.copy(), lines.copy(), np.pad(lines, _MOST_OFFSET)
+        filled, done, padded = scratch.copy(kspace), lines.copy(), np.pad(lines, _MOST_OFFSET)
         x, edge = np.arange(kspace.shape[3])[columns], len(self._taps) // 2
         runs = [
             (x[:edge], self._taps >= 0),
@@ -152,22 +123,20 @@ class Grappa:
             (x[len(x) - edge :], self._taps <= 0),
         ]
 
-        rank = np.cumsum(lines).reshape(lines.shape) - 1  # of each line among those acquired
-        profiles = np.ascontiguousarray(scipy.fft.fft(kspace[:, lines], overwrite_x=True, workers=thread_count()).T)
-
         def fill(work: tuple[_Kernel, Array, Array]) -> None:
             kernel, present, targets = work
             offsets, (at_z, at_y) = kernel.offsets[present], targets.T
             for run, taps in runs if edge else runs[1:2]:
                 weights = kernel.weights(present, taps)
                 if taps.all() and len(targets) >= _FEWEST_FOR_PROFILES:
-                    values = _by_profiles(profiles, rank[*(targets[:, None] + offsets).T].T, weights, kernel.taps)
+                    values = _by_profiles(kspace, targets[:, None] + offsets, weights, kernel.taps)
                     values = values[..., run[0] : run[-1] + 1]
                 else:
                     values = _sources(kspace, targets, offsets, kernel.taps[taps], run) @ weights
                     values = values.T.reshape(len(kspace), len(targets), -1)
                 filled[:, at_z, at_y, run[0] : run[-1] + 1] = values
             done[*targets.T] = True
+            scratch.release()
 
         work = []
         for number, kernel in self._kernels.items():
@@ -190,8 +159,8 @@ class Grappa:
         It is taken at the centre of k-space, where noise matters least, and is large if the reference lines saw other
         coils or another geometry than the image. Of a slice with nothing but noise it is zero.
         """
-        powers = np.sum(np.abs(filled[:, acquired]) ** 2, axis=0)
-        if powers.max() < _LEAST_PEAK_POWER * np.median(powers):
+        magnitudes = root_sum_of_squares(filled)[acquired]
+        if magnitudes.max() < _LEAST_PEAK_POWER**0.5 * np.median(magnitudes):
             return 0.0
         shape = [min(size, _CHECKED_SAMPLES) for size in filled.shape[1:]]
         start = [size // 2 - kept // 2 for size, kept in zip(acquired.shape, shape, strict=False)]
@@ -209,30 +178,27 @@ class Grappa:
 
         It is `g² · R`. `maps` cover `fractions` of the field of view. Breuer et al., MRM 62:739 (2009).
         """
-        places = [centred_range(size) / size * part for size, part in zip(maps.shape[1:], fractions, strict=True)]
-        conjugates = maps.conj().astype(np.complex64)
-        unmixing = conjugates.copy()
+        weights = maps.conj().astype(np.complex64)
         for kernel in self._kernels.values():
-            offsets = kernel.offsets
-            weights = kernel.weights(np.ones(len(offsets), bool), np.ones(len(self._taps), bool))
-            by_source = weights.reshape(len(maps), len(offsets), len(self._taps), len(maps))
-            for (source, offset), (tap, along_x) in product(enumerate(offsets), enumerate(self._taps)):
-                turns = offset[0] * places[0][:, None, None] + offset[1] * places[1][:, None] + along_x * places[2]
-                seen = conjugates * np.exp(-2j * np.pi * turns).astype(np.complex64)
-                unmixing += np.tensordot(by_source[:, source, tap], seen, 1)
-        return np.asarray(np.sum(np.abs(unmixing) ** 2, axis=0) / self.lattice.factor)
+            whole = kernel.weights(np.ones(len(kernel.offsets), bool), np.ones(len(self._taps), bool))
+            by_line = np.moveaxis(whole.reshape(len(maps), len(kernel.offsets), len(self._taps), len(maps)), 0, 2)
+            weights += unmixing.unmixing_weights(unmixing.Kernel(kernel.offsets, by_line), maps, fractions)
+        return np.asarray(root_sum_of_squares(weights) ** 2 / self.lattice.factor)
 
 
-def _by_profiles(profiles: Array, sources: Array, weights: Array, taps: Array) -> Array:
-    """`[coil, target, column]` from the lines `sources[target, source]` of `profiles[x, line, coil]`.
+def _by_profiles(kspace: Array, sources: Array, weights: Array, taps: Array) -> Array:
+    """`[coil, target, column]` from the lines `sources[target, source, (z, y)]`.
 
-    Along the readout the kernel is a convolution, so at each x its taps fold into one weight.
+    Along the readout the kernel is a convolution, so after a transform its taps fold into one weight at each x.
     """
-    width, _, coils = profiles.shape
+    coils, _, height, width = kspace.shape
+    lines, which = np.unique(sources[..., 0] * height + sources[..., 1], return_inverse=True)
+    profiles = np.ascontiguousarray(scipy.fft.fft(kspace[:, *np.divmod(lines, height)], overwrite_x=True).T)
     phases = np.exp(2j * np.pi * np.outer(np.arange(width), taps) / width).astype(np.complex64)
     by_tap = weights.reshape(coils, -1, len(taps), coils).transpose(2, 1, 0, 3).reshape(len(taps), -1)
-    values = profiles[:, sources].reshape(width, len(sources), -1) @ (phases @ by_tap).reshape(width, -1, coils)
-    return np.asarray(scipy.fft.ifft(values, axis=0, overwrite_x=True).T)
+    by_x = (phases @ by_tap).reshape(width, -1, coils)
+    seen = np.take(profiles, which.ravel(), 1).reshape(width, len(sources), -1)
+    return np.asarray(scipy.fft.ifft(seen @ by_x, axis=0, overwrite_x=True).T)
 
 
 def _sources(kspace: Array, targets: Array, offsets: Array, taps: Array, columns: Array) -> Array:
@@ -258,7 +224,7 @@ def coarse_maps(reference: Array, lines: Array, noise_variance: float) -> Array:
     coarse: Sequence[int] = [
         min(size, 2 * _COARSE_PX if len(lines) == 1 else _COARSE_PX) for size in reference.shape[1:]
     ]
-    images = to_image(resize_centred(reference * window[0], coarse), (1, 2, 3))
+    images = to_image(resize_centred(reference, coarse) * resize_centred(window[0], coarse), (1, 2, 3))
     noise, coils = noise_variance * np.sum(window**2) / np.prod(coarse), len(images)
     maps = walsh(images, 3)
     empty = np.sum(np.abs(images) ** 2, axis=0) < noise * (coils + 4 * coils**0.5 + 2)

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.arrays import Array, centred_range
 from mrdnode.toolbox.cartesian import filters
 from mrdnode.toolbox.coils.channels import divided
 from mrdnode.toolbox.fourier import to_image, to_kspace
+from mrdnode.toolbox.threads import for_each
 
 _AXES = (-3, -2, -1)
 _LEAST_ASYMMETRY = 0.85  # the short side over the long; 7/8 partial Fourier has 0.75, and more even scans gain nothing
@@ -44,13 +46,17 @@ def pocs(kspace: Array, sampled: Array, iterations: int) -> Array:
         if _is_short(reach):
             window = window * np.cos(np.pi / 2 * np.clip(offsets / (min(reach) + 1), -1, 1), dtype=np.float32) ** 2
     missing = extent & ~sampled
-    restored = kspace.copy()
-    for coil in restored:
+    restored = scratch.copy(kspace)
+
+    def restore(coil: Array) -> None:
         smooth = to_image(coil * window, _AXES)
         phase = divided(smooth, np.abs(smooth))
         for _ in range(iterations):
             estimate = to_kspace((to_image(coil, _AXES) * phase.conj()).real * phase, _AXES)
             np.copyto(coil, estimate, where=missing)
+        scratch.release()
+
+    for_each(restore, restored)
     return restored
 
 

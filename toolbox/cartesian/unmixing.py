@@ -15,7 +15,7 @@ import scipy.fft
 import scipy.linalg
 
 from mrdnode.toolbox.arrays import Array, centred_range, gram_matrix
-from mrdnode.toolbox.cartesian.grappa import Lattice, TooFewLines
+from mrdnode.toolbox.cartesian.lattice import Lattice, TooFewLines
 from mrdnode.toolbox.threads import in_parallel, shares
 
 _VALUES_AT_ONCE = 2**20  # of the matrix of sources: large enough for BLAS, small enough for the cache
@@ -135,10 +135,10 @@ def _add_lagged_products(conjugate: Array, known: Array, gram: Array) -> None:
             gram[tap, :, tap + lag] += block
 
 
-def unmixing_weights(kernel: Kernel, maps: Array) -> Array:
-    """`U[coil, z, y, x]`, for the `maps[target coil, z, y, x]`."""
+def unmixing_weights(kernel: Kernel, maps: Array, fractions: Sequence[float] = (1, 1, 1)) -> Array:
+    """`U[coil, z, y, x]`, for the `maps[target coil, z, y, x]`, which cover `fractions` of the field of view."""
     (targets, *shape), (lines, taps, coils, _) = maps.shape, kernel.weights.shape
-    z, y, x = (centred_range(size) / size for size in shape)
+    z, y, x = (centred_range(size) / size * part for size, part in zip(shape, fractions, strict=True))
     along_x = np.exp(-2j * np.pi * np.outer(centred_range(taps), x)).astype(np.complex64)
     by_line = kernel.weights.transpose(0, 2, 1, 3).reshape(lines, -1)
     weights = np.empty((coils, *shape), np.complex64)

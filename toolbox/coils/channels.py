@@ -1,7 +1,9 @@
 """Noise prewhitening, PCA compression and combination of receiver channels."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.arrays import Array
 
 _DEAD_CHANNEL_POWER = 1e-8  # of the strongest; far below any receiver's spread of gains, and above rounding
@@ -38,14 +40,20 @@ def compression_matrix(data: Array, coils: int) -> tuple[Array, float]:
 
 def root_sum_of_squares(images: Array, axis: int = 0) -> Array:
     """`√Σ|x|²` over the coils."""
-    coils = np.ascontiguousarray(np.moveaxis(images, axis, 0))
-    parts = coils.view(coils.real.dtype).reshape(len(coils), -1)
-    squares = np.einsum("cp,cp->p", parts, parts)
+    coils = np.moveaxis(images, axis, 0)
+    squares = _sum_of_squares(coils, coils.real.dtype)
     if not 1e-30 < squares.max(initial=0) < 1e37:  # Single precision under- or overflowed.
-        squares = np.einsum("cp,cp->p", parts, parts, dtype=np.float64)
-    if np.iscomplexobj(coils):
-        squares = squares[::2] + squares[1::2]
-    return np.asarray(np.sqrt(squares), parts.dtype).reshape(coils.shape[1:])
+        squares = _sum_of_squares(coils, np.float64)
+    return np.asarray(np.sqrt(squares), coils.real.dtype).reshape(coils.shape[1:])
+
+
+def _sum_of_squares(coils: Array, precision: DTypeLike) -> Array:
+    squares = np.zeros(coils[0].size * (1 + np.iscomplexobj(coils)), precision)
+    with np.errstate(over="ignore"):
+        for piece in scratch.pieces(coils):
+            parts = np.ascontiguousarray(coils[piece]).view(coils.real.dtype).reshape(-1, len(squares))
+            squares += np.einsum("cp,cp->p", parts, parts, dtype=squares.dtype)
+        return squares[::2] + squares[1::2] if np.iscomplexobj(coils) else squares
 
 
 def divided(numerator: Array, denominator: Array) -> Array:

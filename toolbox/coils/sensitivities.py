@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mrdnode.toolbox import scratch
 from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
 from mrdnode.toolbox.fourier import to_image, to_kspace
@@ -26,7 +27,8 @@ _LEAST_PEAK_POWER = 30  # over the median of the ACS region; noise alone stays u
 
 def combine(coil_images: Array, maps: Array) -> Array:
     """The complex image that best explains the coil images, `Σ conj(map) · image`. Roemer et al., MRM 16:192 (1990)."""
-    return np.asarray(np.einsum("c...,c...->...", maps.conj(), coil_images))
+    sums = (np.einsum("c...,c...->...", maps[some].conj(), coil_images[some]) for some in scratch.pieces(coil_images))
+    return np.asarray(sum(sums))
 
 
 def unit_length(maps: Array) -> Array:
@@ -99,12 +101,25 @@ def espirit(coil_images: Array, calibration_px: int | Sequence[int] = 24, kernel
 
 def resampled(smooth: Array, shape: Sequence[int], fractions: Sequence[float] = (1, 1, 1)) -> Array:
     """`smooth[..., z, y, x]` on another matrix, which covers `fractions` of its field of view; linearly."""
-    for axis, size, fraction in zip((-3, -2, -1), shape, fractions, strict=True):
-        cells = smooth.shape[axis]
-        places = centred_range(size) * fraction * cells / size + cells // 2
-        shares = np.maximum(1 - np.abs(np.clip(places, 0, cells - 1)[:, None] - np.arange(cells)), 0)
-        smooth = np.moveaxis(np.moveaxis(smooth, axis, -1) @ shares.T.astype(np.float32), -1, axis)
+    for axis in (-1, -2, -3):
+        cells, size = smooth.shape[axis], shape[axis]
+        places = np.clip(centred_range(size) * fractions[axis] * cells / size + cells // 2, 0, cells - 1)
+        below = np.floor(places).astype(int)
+        beyond = (places - below).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+        slopes = np.diff(smooth, axis=axis, append=np.take(smooth, [-1], axis))
+        smooth = np.take(smooth, below, axis) + beyond * np.take(slopes, below, axis)
     return smooth
+
+
+def enlarged(coarse: Array, shape: Sequence[int], fractions: Sequence[float], on_disk: bool = False) -> Array:
+    """`unit_length` of the `resampled` maps, a few coils at a time."""
+    maps = scratch.zeros((len(coarse), *shape), on_disk)
+    for some in scratch.pieces(maps):
+        maps[some] = resampled(coarse[some], shape, fractions)
+    scale = divided(np.ones(shape, np.float32), root_sum_of_squares(maps))
+    for some in scratch.pieces(maps):
+        maps[some] *= scale
+    return maps
 
 
 def inset(given: Array, maps: Array) -> Array:
