@@ -14,6 +14,7 @@ from mrdnode.toolbox.arrays import Array, centred_range, resize_centred
 from mrdnode.toolbox.threads import for_each, thread_count
 
 _PLANS_PER_THREAD = 8
+_CACHED_BYTES = 2**20
 _local = threading.local()
 
 
@@ -33,7 +34,7 @@ def to_cropped_image(
     """`to_image` of `kspace[coil, z, y, x]` once it is resized to `extent`, and then itself resized to `shape`.
 
     `mirrored` takes the other sign in the exponent, which turns the image through its centre and keeps its phase. The
-    default `gain` keeps the level of the signal. Coil by coil, cropped after each axis, the work stays in the cache.
+    default `gain` keeps the level of the signal. A few coils at a time, and cropped early, it stays in the cache.
     """
     transform, sign = (np.fft.fft, 1) if mirrored else (np.fft.ifft, -1)
     kept = [min(pair) for pair in zip(extent, shape, strict=True)]
@@ -46,21 +47,23 @@ def to_cropped_image(
     on_disk = scratch.is_on_disk(kspace)
     images = scratch.zeros((len(kspace), *shape), on_disk) if on_disk else np.empty((len(kspace), *shape), kspace.dtype)
 
-    def of_coil(coil: int) -> None:
-        image = resize_centred(kspace[coil], extent)
-        for axis in (axis for axis in (2, 1, 0) if extent[axis] > 1):
-            ends = np.split(transform(image, axis=axis, norm="ortho"), _ends(kept[axis], extent[axis]), axis)
-            image = np.concatenate([ends[2], ends[0]], axis)
-        np.multiply(resize_centred(image, shape), factors, out=images[coil])
+    def of_coils(coils: slice) -> None:
+        image = resize_centred(kspace[coils], extent)
+        for axis in (axis for axis in (-1, -2, -3) if extent[axis] > 1):
+            image = _from_both_ends(transform(image, axis=axis, norm="ortho"), kept[axis], axis)
+        np.multiply(resize_centred(image, shape), factors, out=images[coils])
         scratch.release()
 
-    for_each(of_coil, range(len(kspace)))
+    step = max(_CACHED_BYTES // (math.prod(extent) * kspace.itemsize), 1)
+    for_each(of_coils, [slice(start, start + step) for start in range(0, len(kspace), step)])
     return images
 
 
-def _ends(kept: int, size: int) -> tuple[int, int]:
-    """Where the pixels from the centre on end, and where those before it begin."""
-    return kept - kept // 2, size - kept // 2
+def _from_both_ends(image: Array, kept: int, axis: int) -> Array:
+    """The central pixels in order, of an image whose centre is its first pixel. `axis` counts from the end."""
+    later = (slice(None),) * (-1 - axis)
+    before, after = slice(image.shape[axis] - kept // 2, None), slice(kept - kept // 2)
+    return np.concatenate([image[..., before, *later], image[..., after, *later]], axis)
 
 
 def cropped_in_image(kspace: Array, kept: int) -> Array:
