@@ -80,7 +80,8 @@ def live_delay(stream: Path, chain: str) -> None:
                 if isinstance(message, Image) and message.is_main:
                     arrivals_s.put(time.perf_counter())
 
-        threading.Thread(target=listen, daemon=True).start()
+        listener = threading.Thread(target=listen, daemon=True)
+        listener.start()
         node.stdin.write(wire.encode(header) + wire.encode(readouts[noise]))
         for frame in lines.runs(lines.idx["phase"]):
             for rows in np.array_split(np.arange(len(frame)), 4):
@@ -89,6 +90,7 @@ def live_delay(stream: Path, chain: str) -> None:
             sent_s.append(time.perf_counter())
         node.stdin.write(wire.CLOSE)
         delays_ms = [1e3 * (arrivals_s.get(timeout=60) - each) for each in sent_s][_CALIBRATED_AFTER:]
+        listener.join()
     name = f"{chain}: median {statistics.median(delays_ms):.0f} ms; 95th percentile in ms"
     target(name, float(np.percentile(delays_ms, 95)), at_most=100)
 

@@ -60,10 +60,10 @@ def to_cropped_image(
 
 
 def _from_both_ends(image: Array, kept: int, axis: int) -> Array:
-    """The central pixels in order, of an image whose centre is its first pixel. `axis` counts from the end."""
-    later = (slice(None),) * (-1 - axis)
-    before, after = slice(image.shape[axis] - kept // 2, None), slice(kept - kept // 2)
-    return np.concatenate([image[..., before, *later], image[..., after, *later]], axis)
+    """The central pixels in order, of an image whose centre is its first pixel."""
+    along = image.swapaxes(0, axis)
+    ends = (along[len(along) - kept // 2 :], along[: kept - kept // 2])
+    return np.concatenate([end.swapaxes(0, axis) for end in ends], axis)
 
 
 def cropped_in_image(kspace: Array, kept: int) -> Array:

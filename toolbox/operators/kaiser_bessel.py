@@ -15,7 +15,7 @@ import scipy.fft
 
 from mrdnode.toolbox.arrays import Array, centred_range
 from mrdnode.toolbox.fourier import workspace
-from mrdnode.toolbox.operators import kernels
+from mrdnode.toolbox.operators import kernels, one_coil
 from mrdnode.toolbox.operators.kernels import BAND_ROWS, FRACTIONS, WIDTH
 from mrdnode.toolbox.threads import for_each
 
@@ -132,13 +132,12 @@ class KaiserBesselPlan:
         return self._members[self._starts[row // BAND_ROWS] : self._starts[row // BAND_ROWS + 1]]
 
     def _spread(self, band: Array, row: int, data: Array, weights: Array) -> None:
-        members = self._touching(row)
-        kernels.spread(
-            band, row, self._grid[0], members, self._first, self._fraction, _table(), data, weights, _known(data)
-        )
+        spread = one_coil.spread if data.shape[1] == 1 else kernels.spread
+        spread(band, row, self._grid[0], self._touching(row), self._first, self._fraction, _table(), data, weights)
 
     def _interpolate(self, band: Array, row: int, data: Array) -> None:
-        kernels.interpolate(band, row, self._touching(row), self._first, self._fraction, _table(), data, _known(data))
+        interpolate = one_coil.interpolate if data.shape[1] == 1 else kernels.interpolate
+        interpolate(band, row, self._touching(row), self._first, self._fraction, _table(), data)
 
     def _corners(self) -> Iterator[tuple[tuple[slice, ...], ...]]:
         """Matching parts of the image and of a transformed band, whose centre is at index 0."""
@@ -147,11 +146,6 @@ class KaiserBesselPlan:
             for size, grid in zip(self._size[1:], self._grid[1:], strict=True)
         ]
         return (tuple(zip(*pairs, strict=True)) for pairs in product(*halves))
-
-
-def _known(data: Array) -> tuple[int, ...]:
-    """One coil is too few to fill the general loops, so it has its own."""
-    return (0,) if data.shape[1] == 1 else ()
 
 
 def _grid_size(pixels: int) -> int:

@@ -5,7 +5,6 @@ sample along x are then a single run over all coils, which the compiler turns in
 Indices in the inner loops are unsigned, because numba's handling of negative ones prevents that.
 
 Samples pass through a tile, since a coil's samples lie a power of two from the next coil's and would share a cache set.
-If the tuple `known` is not empty, its length is the number of coils, and the loops are compiled for that number.
 """
 
 from typing import Any
@@ -101,11 +100,9 @@ def spread(
     table: Array,
     data: Array,
     weights: Array,
-    known: tuple[int, ...],
 ) -> None:
     """Overwrite `band` with the convolution of the samples in `members`."""
     _, middle, columns, coils = band.shape
-    coils = len(known) if len(known) else coils
     cells = band.reshape(-1).view(np.float32)
     cells[:] = 0
     lanes, whole = np.uint64(2 * coils), np.uint64(WIDTH * 2 * coils)
@@ -155,11 +152,9 @@ def interpolate(
     fraction: Array,
     table: Array,
     data: Array,
-    known: tuple[int, ...],
 ) -> None:
     """Fill in the samples whose first tap lies in `band`, which holds `WIDTH - 1` further rows."""
     _, middle, columns, coils = band.shape
-    coils = len(known) if len(known) else coils
     cells = band.reshape(-1).view(np.float32)
     lanes, whole = np.uint64(2 * coils), np.uint64(WIDTH * 2 * coils)
     tile = np.empty((_TILE, coils), np.complex64)
