@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,3 +52,13 @@ class Reader(NamedTuple):
     endings: tuple[str, ...]
     recognises: Callable[[Path], bool]
     open: Callable[[Request], Source]
+
+
+def imported_on_use(module: str) -> Callable[[Request], Source]:
+    """The `open_scan` of a module in `formats/vendors`, which files of other formats need not wait for."""
+
+    def open_scan(request: Request) -> Source:
+        source: Source = import_module(f"mrdnode.formats.vendors.{module}").open_scan(request)
+        return source
+
+    return open_scan

@@ -18,6 +18,7 @@ from mrdnode.core.vendors import is_imaging
 from mrdnode.formats.mrd.header_edits import overridden
 from mrdnode.formats.source import Source
 from mrdnode.formats.sources import open_source
+from mrdnode.formats.unstated import still_open
 from mrdnode.node.inputs.noise import in_coil_order
 from mrdnode.node.inputs.pulseq_files import PulseqFile
 from mrdnode.node.inputs.trajectories import as_spokes, header_kind
@@ -62,6 +63,7 @@ class Inputs:
             yield self.applied(source, rules)
 
     def applied(self, source: Source, rules: Sequence[tuple[str, list[int], bool]]) -> Source:
+        source.remarks[:] = still_open(source.remarks, self.header)
         changes = {"encoding.trajectory": header_kind(self.trajectory)} if self.trajectory else {}
         if changes or self.header:
             source.xml = overridden(source.xml or b"<ismrmrdHeader/>", {**changes, **self.header})
