@@ -1,4 +1,4 @@
-"""Steps that run once for each slice or cardiac phase, here or on other machines."""
+"""Steps that run once for each slice, cardiac phase or repetition, here or on other machines."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -16,9 +16,9 @@ from mrdnode.core.settings import Settings, validate
 
 CHAINS = Library("chain", "mrdnode.chains", unlisted="fragments")
 SCAN_KINDS = ("cartesian", "other")  # An include may name a chain for each of these.
+GROUPS = {"per_slice": "slice", "per_phase": "phase", "per_repetition": "repetition"}
 
 _MOST_STEPS = 100
-_GROUPS = {"per_slice": "slice", "per_phase": "phase"}
 
 
 class ChainFile(Settings):
@@ -130,10 +130,10 @@ class _Reader:
             name, values = self._parts(entry, at := (*location, index))
             if name == "include":
                 drafts += self._included(values, at)
-            elif name in _GROUPS:
+            elif name in GROUPS:
                 if not (isinstance(values, list) and values):
                     raise self.document.error(at, f"{name} takes a list of steps")
-                drafts += replace(self, group=self.group or Group(_GROUPS[name]))._steps(values, (*at, name))
+                drafts += replace(self, group=self.group or Group(GROUPS[name]))._steps(values, (*at, name))
             elif name == "branches":
                 drafts.append(self._fork(values, at))
             elif name == "join":
@@ -156,7 +156,7 @@ class _Reader:
         if name not in self.catalogue and name in CHAINS:
             raise document.error(at, f"'{name}' is a chain, not a gadget; write {{include: {name}}}")
         if name not in self.catalogue:
-            raise document.error(at, unknown("gadget", name, [*self.catalogue, "include", "branches", *_GROUPS]))
+            raise document.error(at, unknown("gadget", name, [*self.catalogue, "include", "branches", *GROUPS]))
         if not isinstance(values, dict | None):
             raise document.error(at, f"{name}: parameters are 'key: value' pairs, not {values!r}")
         values = dict(values or {})

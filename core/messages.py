@@ -270,6 +270,7 @@ class Image(Message):
     meta: Mapping[str, MetaValue] = field(default_factory=dict)
     role: Role = MAIN
     maps: Array | None = field(default=None, kw_only=True)  # of coil images; as in `CoilData`
+    numbered: bool = field(default=False, kw_only=True)  # whether `image_index` stays, and is not the outlet's count
 
     @classmethod
     def from_readouts(

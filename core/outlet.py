@@ -65,7 +65,7 @@ class Outlet:
             defaults |= {f"GADGETRON_{name}": defaults[name] for name in ("WindowCenter", "WindowWidth")}
         if self._echo_times_ms and image.header["contrast"] < len(self._echo_times_ms) and not _MAPS & set(image.meta):
             defaults["EchoTime"] = self._echo_times_ms[image.header["contrast"]]
-        numbered = "GADGETRON_ImageNumber" in image.meta
+        numbered = image.numbered or "GADGETRON_ImageNumber" in image.meta
         index = int(image.header["image_index"]) if numbered else self.images[image.series]
         return image.edited(meta={**defaults, **image.meta}, image_index=index % 2**16)
 

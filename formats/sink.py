@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 from mrdnode.core.errors import MrdnodeError
 from mrdnode.core.messages import Image, Message, Text
+from mrdnode.formats.mrd.wire import DicomFile
 
 Write = Callable[[Message], None]
 
@@ -43,7 +44,7 @@ class Sink:
 
     def __call__(self, message: Message) -> None:
         self._writer.write(message)
-        self.receipt.images += isinstance(message, Image)
+        self.receipt.images += isinstance(message, Image | DicomFile)
 
 
 @contextmanager

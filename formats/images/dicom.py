@@ -1,6 +1,7 @@
 """A folder of classic MR images, one file for each slice. Series keep their numbers, plus one."""
 
-from collections import defaultdict
+import io
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mrdnode.core.messages import Image
+from mrdnode.core.messages import Image, Message
 from mrdnode.core.standard import Array, ImageType
 from mrdnode.formats.images.dicom_fields import Fields, decimal, decimals, image_fields, new_uid, study_fields
 from mrdnode.formats.images.export import Export
@@ -17,6 +18,7 @@ from mrdnode.formats.images.series import by_depth, patient_affine
 from mrdnode.formats.images.spectra import is_spectra
 from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.images.stated import rescale_of, trigger_times_ms
+from mrdnode.formats.mrd.wire import DicomFile
 from mrdnode.formats.sink import Format, Receipt, Sink, finishing, whole_folder
 
 _TOP_LEVEL = 32_000  # Some viewers take every pixel for signed, so the top bit stays free.
@@ -51,6 +53,13 @@ class DicomWriter(Export):
         self._folder, self._spool = folder, Spool()
         self._series: dict[int, list[Image]] = defaultdict(list)
         self._levels: dict[tuple[int, int], _Levels] = defaultdict(_Levels)
+        self._received = 0
+
+    def write(self, message: Message) -> None:
+        if isinstance(message, DicomFile):  # The name that a server gives is never made a path.
+            self._received += 1
+            (self._folder / f"{self._received:06d}.dcm").write_bytes(message.content)
+        super().write(message)
 
     def _add(self, image: Image) -> None:
         if is_spectra(image) or image.header["image_type"] == ImageType.RGB:
@@ -68,40 +77,67 @@ class DicomWriter(Export):
         self._spool.close()
 
     def finish(self) -> Receipt:
-        if not self._series:
+        if not (self._series or self._received):
             raise self._nothing_to_write()
         study = study_fields(self._header)
         for number, images in self._series.items():
             self._write_series(by_depth(images), study | {"SeriesNumber": number + 1, "SeriesInstanceUID": new_uid()})
         self._spool.close()
         self._remark_on_table()
-        return self._receipt(sum(map(len, self._series.values())))
+        return self._receipt(sum(map(len, self._series.values())) + self._received)
 
     def _write_series(self, images: Sequence[Image], series: Fields) -> None:
         instance, triggers_ms = 0, trigger_times_ms(images)
         for index, image in enumerate(images):
-            affine, levels, (slope, intercept) = patient_affine(image), self._levels_of(image), rescale_of(image)
             fields = series | image_fields(self._header, image)
-            fields |= {
-                "RescaleSlope": decimal(slope * levels.step),
-                "RescaleIntercept": decimal(intercept),
-                "RescaleType": "US",
-            }
             if triggers_ms:
                 fields |= {"ScanOptions": "CG", "TriggerTime": decimal(triggers_ms[index])}
-            for z, plane in enumerate(self._spool.pixels(image)[0]):
+            for pixels, own in _planes(image, self._spool.pixels(image), self._levels_of(image)):
                 instance += 1
-                fields |= {"InstanceNumber": instance, "ImagePositionPatient": decimals((affine @ [0, 0, z, 1])[:3])}
-                self._save(np.round(plane / levels.step).astype(levels.dtype), fields)
+                path = self._folder / f"{series['SeriesNumber']:04d}-{instance:06d}.dcm"
+                path.write_bytes(_file(pixels, fields | own | {"InstanceNumber": instance}))
 
-    def _save(self, pixels: Array, fields: Fields) -> None:
-        import pydicom
 
-        file = pydicom.Dataset()
-        for keyword, value in (fields | {"SOPInstanceUID": new_uid()}).items():
-            setattr(file, keyword, value)
-        file.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
-        file.save_as(self._folder / f"{file.SeriesNumber:04d}-{file.InstanceNumber:06d}.dcm", enforce_file_format=True)
+class ForDicom(Image):
+    """An image of 16-bit magnitudes, which a node sends as DICOM. To any other output it is an ordinary one."""
+
+
+class DicomMessages:
+    """Turns the images of one scan into files for the wire, as they come. Series and names are Gadgetron's."""
+
+    def __init__(self, header: Any) -> None:
+        self._header, self._study = header, study_fields(header)
+        self._series_uids: dict[int, str] = defaultdict(new_uid)
+        self._instances: Counter[int] = Counter()
+
+    def __call__(self, image: ForDicom) -> Iterator[DicomFile]:
+        fields = self._study | image_fields(self._header, image)
+        fields |= {"SeriesNumber": image.series, "SeriesInstanceUID": self._series_uids[image.series]}
+        for pixels, own in _planes(image, image.data, _Levels()):
+            self._instances[image.series] += 1
+            instance = self._instances[image.series]
+            content = _file(pixels, fields | own | {"InstanceNumber": instance})
+            yield DicomFile(content, f"Image_{instance}_{image.series}", {})
+
+
+def _planes(image: Image, pixels: Array, levels: _Levels) -> Iterator[tuple[Array, Fields]]:
+    """Each slice as integers, with their scale and its position."""
+    affine, (slope, intercept) = patient_affine(image), rescale_of(image)
+    scale = {"RescaleSlope": decimal(slope * levels.step), "RescaleIntercept": decimal(intercept), "RescaleType": "US"}
+    for z, plane in enumerate(pixels[0]):
+        position = {"ImagePositionPatient": decimals((affine @ [0, 0, z, 1])[:3])}
+        yield np.round(plane / levels.step).astype(levels.dtype), scale | position
+
+
+def _file(pixels: Array, fields: Fields) -> bytes:
+    import pydicom
+
+    dataset, content = pydicom.Dataset(), io.BytesIO()
+    for keyword, value in (fields | {"SOPInstanceUID": new_uid()}).items():
+        setattr(dataset, keyword, value)
+    dataset.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
+    dataset.save_as(content, enforce_file_format=True)
+    return content.getvalue()
 
 
 @contextmanager

@@ -45,6 +45,7 @@ class Id(IntEnum):
     QUERY = 6
     RESPONSE = 7
     ACQUISITION = 1008
+    DICOM = 1018
     DEPENDENCY = 1019
     IMAGE = 1022
     WAVEFORM = 1026
@@ -100,6 +101,15 @@ class PlainArray(Message):
     values: Array
 
 
+@dataclass(frozen=True, eq=False)
+class DicomFile(Message):
+    """A whole file, which Gadgetron's client saves as it is, with `meta` beside it if there is any."""
+
+    content: bytes
+    name: str
+    meta: Mapping[str, MetaValue]
+
+
 CLOSE = struct.pack("<H", Id.CLOSE)
 
 
@@ -135,6 +145,9 @@ def encode(message: Message) -> bytes:
             return struct.pack("<HQQ", Id.RESPONSE, message.tag, len(body := message.text.encode())) + body
         case Dependency():
             return struct.pack("<HQ", Id.DEPENDENCY, len(body := write_meta(message.meta))) + body
+        case DicomFile():
+            texts = (message.name.encode(), write_meta(message.meta) if message.meta else b"")
+            return _counted(Id.DICOM, message.content) + b"".join(struct.pack("<Q", len(each)) + each for each in texts)
         case ConfigName():
             if len(message.name.encode()) >= _CONFIG_NAME_BYTES:
                 raise DataError(f"a config name must be shorter than {_CONFIG_NAME_BYTES} bytes")
@@ -299,6 +312,10 @@ class Decoder:
                 return Dependency(read_meta(self._counted(8, "a dependency report")))
             case Id.ARRAY:
                 return self._plain_array()
+            case Id.DICOM:
+                content = self._take(int.from_bytes(self._take(4, "a DICOM file"), "little"), "a DICOM file")
+                name, meta_xml = self._counted(8, "a DICOM file's name"), self._counted(8, "a DICOM file's attributes")
+                return DicomFile(bytes(content), _text(name), read_meta(meta_xml))
             case Id.WAVEFORM:
                 header = self._header(WAVEFORM_HEADER, "a waveform")
                 shape = (int(header["channels"]), int(header["number_of_samples"]))

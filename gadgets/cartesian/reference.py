@@ -1,15 +1,15 @@
 """Gives each Cartesian frame the reference lines that calibrate it."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pydantic import Field
 
 from mrdnode.core import Acquisitions, Calibration, Frame, Gadget, Scan
-from mrdnode.core.standard import IMAGE_COUNTERS, CounterName
+from mrdnode.core.standard import DIRECTIONS, IMAGE_COUNTERS, CounterName
 from mrdnode.gadgets.common.coil_basis import slice_of
 from mrdnode.gadgets.common.states import WITH_REFERENCE
 
@@ -71,3 +71,59 @@ class ReferenceLines(Gadget):
         keys = [self._key(block)[:-1] for block in earlier]
         wanted = own if (own := self._key(frames[0])[:-1]) in keys or not keys else keys[-1]
         return [block for block, key in zip(earlier, keys, strict=True) if key == wanted]
+
+
+@dataclass
+class _Plane:
+    """The interleaved frames of a slice since it last moved."""
+
+    geometry: bytes
+    recent: deque[Frame]  # as many as the acceleration
+    waiting: list[Frame] = field(default_factory=list)
+    reference: Calibration | None = None
+    age: int = 0  # of the reference, in frames
+
+    def released(self) -> list[Frame]:
+        self.reference = self.reference or Calibration.join(list(self.recent))
+        frames, self.waiting = self.waiting, []
+        return [replace(frame, reference=self.reference) for frame in frames]
+
+
+class RollingReference(Gadget):
+    """Calibrate a real-time series on its own latest frames, whose lines interleave (TGRAPPA).
+
+    The first frames of a slice, and those after it has moved, wait until they fill k-space; later ones leave at once.
+    Frames whose reference has no gaps keep it. Breuer et al., MRM 53:981 (2005).
+    """
+
+    needs = (WITH_REFERENCE,)
+
+    every: int = Field(8, ge=1, description="A reference serves so many frames. Fewer follow motion, and cost time.")
+
+    def process(self, frames: Iterator[Frame], scan: Scan) -> Iterator[Frame]:
+        planes: dict[_Key, _Plane] = {}
+        for frame in frames:
+            assert frame.reference is not None
+            if (factor := _line_step(frame.reference)) == 1:
+                yield frame
+                continue
+            where = (*slice_of(frame), int(frame.idx["contrast"][0]), int(frame.idx["set"][0]))
+            geometry = b"".join(frame.headers[name][0].tobytes() for name in ("position", *DIRECTIONS))
+            if where not in planes or planes[where].geometry != geometry:
+                yield from planes[where].released() if where in planes else ()
+                planes[where] = _Plane(geometry, deque(maxlen=factor))
+            plane = planes[where]
+            plane.recent.append(frame)
+            plane.waiting.append(frame)
+            plane.age += 1
+            if plane.age > self.every:
+                plane.reference, plane.age = None, 1
+            if len(plane.recent) == plane.recent.maxlen:
+                yield from plane.released()
+        for plane in planes.values():
+            yield from plane.released()
+
+
+def _line_step(block: Acquisitions) -> int:
+    lines = np.unique(block.idx["kspace_encode_step_1"])
+    return int(np.diff(lines).min()) if len(lines) > 1 else 1

@@ -69,6 +69,9 @@ class Unmix(Gadget):
     target_coils: int = Field(0, ge=0, description="Or of so many. Fewer are faster, and may darken the edge.")
     map_width_px: int = Field(7, ge=1, le=31, description="The maps' neighbourhood in a slice; wider is smoother.")
     map_depth_px: int = Field(5, ge=1, le=31, description="The same along z.")
+    unit_noise: bool = Field(
+        True, description="Scale so that the noise is the g-factor. False keeps the signal's level."
+    )
     g_factor: bool = Field(False, description="Also emit the g-factor of each calibration of an accelerated scan.")
     snr: bool = Field(False, description="Also emit each image over its g-factor: in SNR units, after a noise scan.")
 
@@ -103,7 +106,7 @@ class Unmix(Gadget):
         lines = kspace.lines & (known.unfolds.classes(z - origin[0], y - origin[1]) == 0)
         samples = kspace.data[:, lines]
         image = known.unmixer(samples if known.channels is None else np.tensordot(known.channels, samples, 1), lines)
-        if self.unfold and not lines.all():  # So that the noise of whitened data is the g-factor.
+        if self.unfold and self.unit_noise and not lines.all():  # So that the noise of whitened data is the g-factor.
             share = lines.mean() * np.ones(samples.shape[2])[kspace.columns].sum() / samples.shape[2]
             image *= np.float32(1 / math.sqrt(share) / known.unfolds.factor)
         return image

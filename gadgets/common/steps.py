@@ -16,6 +16,15 @@ def counter(step: Frame | Image, name: str) -> int:
     return int(step.header[name] if isinstance(step, Image) else step.idx[name][0])
 
 
+def main_series(images: Iterator[Image], others: list[Image]) -> Iterator[Image]:
+    """The images of the main series. The rest are put in `others` meanwhile."""
+    for image in images:
+        if image.is_main:
+            yield image
+        else:
+            others.append(image)
+
+
 def gathered(steps: Iterator[Step], scan: Scan) -> Iterator[list[Step]]:
     """Each series in the order of set and contrast, as soon as the header's limits are filled."""
     open_series: dict[tuple[int, ...], dict[tuple[int, int], Step]] = {}

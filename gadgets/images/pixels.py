@@ -1,7 +1,7 @@
 """Pixels in the types and on the scales that scanners and other servers use."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from typing import Literal
@@ -12,19 +12,20 @@ from pydantic import Field
 from mrdnode.core import Gadget, GivenImage, Image, Scan
 from mrdnode.core.messages import MetaValue
 from mrdnode.core.standard import Array, ImageType
+from mrdnode.formats.images.stated import texts
 from mrdnode.gadgets.common import roles
+from mrdnode.gadgets.common.levels import top_level
 
 _FEWEST_LEVELS = 16  # With fewer grey levels an image shows bands.
 _MIDDLE_LEVEL = 2048  # of 12 bits
 _OTHER_LABELS = {roles.G_FACTOR.name: "GFactorMap", roles.SNR.name: "SNRMap"}  # Stored chain files use these.
+_PARTS: dict[str, Callable[[Array], Array]] = {
+    "magnitude": np.abs,
+    "real": np.real,
+    "imaginary": np.imag,
+    "phase": np.angle,
+}
 _MOST_CLIPPED = 0.02  # of the pixels; scaling to the 99th percentile clips half as many on purpose
-
-
-def _top_level(scan: Scan) -> int:
-    """The largest pixel that the scanner stores: 12 bits, unless the user parameter BitsStored says otherwise."""
-    user = scan.header.userParameters
-    bits = next((entry.value for entry in (user.userParameterLong if user else []) if entry.name == "BitsStored"), 12)
-    return int(2 ** min(max(bits, 1), 15) - 1)
 
 
 def _without_window(image: Image) -> Image:
@@ -34,8 +35,10 @@ def _without_window(image: Image) -> Image:
 class GivenImages(Gadget):
     """Hand on the images that came with the input, so that a chain can work on images alone."""
 
+    keep_index: bool = Field(False, description="They keep their `image_index`, and are not counted anew from 1.")
+
     def process(self, messages: Iterator[GivenImage], scan: Scan) -> Iterator[Image]:
-        return (message.image for message in messages)
+        return (replace(message.image, numbered=self.keep_index) for message in messages)
 
 
 class Extract(Gadget):
@@ -47,15 +50,26 @@ class Extract(Gadget):
     phase: bool = Field(False, description="Emit the phase, in radians.")
     offset: float = Field(0, description="Added to the real and the imaginary part.")
     phase_from_zero: bool = Field(False, description="Add π to the phase, so that it runs from 0 to 2π.")
+    by_type: bool = Field(
+        False, description="In place of all that, take the part that a complex image's type names, and leave real ones."
+    )
+    spare: list[str] = Field([], description="The roles of images that pass unchanged.")
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
-        parts = {"magnitude": np.abs, "real": np.real, "imaginary": np.imag, "phase": np.angle}
         for image in images:
-            for number, (name, part) in enumerate(parts.items()):
+            if image.role.name in self.spare or self.by_type:
+                yield _named_part(image) if self.by_type and np.iscomplexobj(image.data) else image
+                continue
+            for number, (name, part) in enumerate(_PARTS.items()):
                 if getattr(self, name):
-                    pixels, kind = part(image.data).astype(np.float32), ImageType[name.upper()]  # type: ignore[operator]
+                    pixels, kind = part(image.data).astype(np.float32), ImageType[name.upper()]
                     pixels += (0, self.offset, self.offset, math.pi * self.phase_from_zero)[number]
                     yield image.edited(pixels, image_type=kind, image_series_index=image.series + 1000 * number)
+
+
+def _named_part(image: Image) -> Image:
+    name = next((name for name in _PARTS if ImageType[name.upper()] == image.header["image_type"]), "magnitude")
+    return image.edited(_PARTS[name](image.data).astype(np.float32), image_type=ImageType[name.upper()])
 
 
 class Scale(Gadget):
@@ -70,6 +84,7 @@ class Scale(Gadget):
     )
     peaks: tuple[float, float] = Field((64, 4095), description="That range.")
     once: bool = Field(True, description="The first repetition's factor stays, so that brightness can be compared.")
+    spare: list[str] = Field([], description="The roles of images that pass unchanged, such as maps in a unit.")
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         factor = self.factor if self.constant else None
@@ -86,10 +101,12 @@ class Scale(Gadget):
         return next(factor for factor in (4, 2, 1) if peak * factor <= most)
 
     def _scaled(self, image: Image, factor: float) -> Image:
+        if image.role.name in self.spare:
+            return image
         labels = (image.role.name, str(image.meta.get("GADGETRON_DataRole")), _OTHER_LABELS.get(image.role.name))
         factor = next((self.by_role[label] for label in labels if label in self.by_role), factor)
         meta: dict[str, MetaValue] = {"GADGETRON_ScaleRatio": factor}
-        if isinstance(comment := image.meta.get("GADGETRON_ImageComment"), list):
+        if comment := texts(image, "GADGETRON_ImageComment"):
             meta["GADGETRON_ImageComment"] = [*comment, f"x{factor:.4g}"]
         return _without_window(image).edited(image.data * np.float32(factor), meta)
 
@@ -123,7 +140,7 @@ class Autoscale(Gadget):
         for image in images:
             if image.header["image_type"] <= ImageType.MAGNITUDE:
                 level = self._level(np.abs(image.data))
-                image = _without_window(image).edited(image.data * np.float32((self.to or _top_level(scan)) / level))
+                image = _without_window(image).edited(image.data * np.float32((self.to or top_level(scan)) / level))
             yield image
 
 
@@ -148,7 +165,7 @@ class ToIntegers(Gadget):
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         limits = np.iinfo(self.type)
-        least, most = max(self.least, limits.min), min(_top_level(scan) if self.most is None else self.most, limits.max)
+        least, most = max(self.least, limits.min), min(top_level(scan) if self.most is None else self.most, limits.max)
         for image in images:
             kind = int(image.header["image_type"])
             if kind in (ImageType.REAL, ImageType.IMAGINARY, ImageType.PHASE) and image.data.dtype.kind != "c":

@@ -12,7 +12,7 @@ from mrdnode.core.messages import MetaValue
 from mrdnode.core.standard import Array, ImageType
 from mrdnode.gadgets.common import roles
 from mrdnode.gadgets.common.pixel_fits import residual_in
-from mrdnode.gadgets.common.steps import Parameter, counter, gathered, header_values
+from mrdnode.gadgets.common.steps import Parameter, counter, gathered, header_values, main_series
 from mrdnode.toolbox.mapping import recovery, relaxometry
 from mrdnode.toolbox.mapping.relaxometry import Fit
 
@@ -100,15 +100,7 @@ class ParameterMaps(Gadget):
 
     def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
         others: list[Image] = []
-
-        def main_series() -> Iterator[Image]:
-            for image in images:
-                if image.is_main:
-                    yield image
-                else:
-                    others.append(image)
-
-        for series in gathered(main_series(), scan):
+        for series in gathered(main_series(images, others), scan):
             steps, first = _Steps.of(series), series[0]
             shown = steps.above(self.threshold)
             for number, name in enumerate(self.maps):

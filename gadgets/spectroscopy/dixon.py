@@ -80,6 +80,8 @@ class Separate(Gadget):
         description="Whether Cartesian echoes were read in alternating directions, which leaks water into fat unless "
         "corrected. By default the readouts' flags tell; set it if the writer has turned the lines already.",
     )
+    field_map: bool = Field(True, description="Emit the field, in Hz.")
+    r2_star_map: bool = Field(False, description="Emit R2*, in 1/s, as series 490.")
 
     def process(self, messages: Iterator[Resonances], scan: Scan) -> Iterator[Image]:
         mirror: bool | None = None  # beyond what `peaks` has done
@@ -99,8 +101,10 @@ class Separate(Gadget):
                     scan.warn("the echoes are bipolar, and without a field map their phase error is not corrected")
                 zeros = np.zeros(found.data.shape[1:])
                 fit = separated(found.data, echoes.model, zeros, zeros, refine=False)
-            if spare and echoes.reach_hz:
+            if spare and echoes.reach_hz and self.field_map:
                 yield found.image(fit.field_hz, roles.FIELD_MAP, SeriesDescription="field map (Hz)")
+            if spare and echoes.reach_hz and self.r2_star_map:
+                yield found.image(fit.rates_hz, roles.R2_STAR, SeriesDescription="R2* (1/s)")
             meta = _self_check(found, fit, scan) if spare else {}
             for number, name in enumerate(found.table.peaks):
                 yield found.image(np.abs(fit.amplitudes[number]), MAIN, number, Metabolite=name, **meta)

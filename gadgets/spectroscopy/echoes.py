@@ -10,7 +10,7 @@ from mrdnode.core import DataError, Frame, FrameSeries, Gadget, Image, Scan
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.common.self_check import Residual
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
-from mrdnode.gadgets.common.steps import counter, gathered, header_values
+from mrdnode.gadgets.common.steps import counter, gathered, header_values, main_series
 from mrdnode.gadgets.common.views import views_of
 from mrdnode.gadgets.spectroscopy.messages import MISFIT, Signals
 from mrdnode.toolbox.coils.calibration import noise_variance
@@ -83,10 +83,19 @@ def _delays_s(views: Views, dwell_us: float) -> Array:
 class EchoImages(Gadget):
     """Gather each slice's complex, coil-combined images of all echo times."""
 
-    def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Signals]:
-        for series in gathered((image for image in images if image.is_main), scan):
+    keep: bool = Field(False, description="Hand on the images themselves too, and those of other series.")
+
+    def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Signals | Image]:
+        passed: list[Image] = []
+        for series in gathered(main_series(images, passed), scan):
+            yield from [*passed, *series] if self.keep else ()
+            passed.clear()
             if len(series[0].data) > 1 or not np.iscomplexobj(series[0].data):
                 raise DataError("it needs complex images of one channel; set combine_coils.complex")
-            times_s, like = _echo_times_s(series, scan), Image(series[0].data, series[0].header)
+            times_s, like = (
+                _echo_times_s(series, scan),
+                Image(series[0].data, series[0].header, series[0].meta if self.keep else {}),
+            )
             order = np.argsort(times_s, kind="stable")
             yield Signals(np.stack([series[at].data[0] for at in order]), times_s[order], like)
+        yield from passed if self.keep else ()

@@ -49,6 +49,18 @@ def iterative_weights(trajectory: Array, shape: Sequence[int]) -> Array:
     return weights
 
 
+def spiral_weights(trajectory: Array) -> Array:
+    """Of a 2D spiral: `|k · g|`, where g leads to the next sample. Hoge et al., MRM 38:117 (1997)."""
+    steps = np.pad(np.diff(trajectory, axis=1), ((0, 0), (0, 1), (0, 0)), mode="edge")
+    rings = np.abs(np.sum(trajectory * steps, axis=2))
+    return np.asarray(rings * covered_area(trajectory) / (rings.sum() or 1), np.float32)
+
+
+def covered_area(trajectory: Array) -> float:
+    """The share of the kx-ky plane that lies within the trajectory's widest circle: π/4 if that reaches the edge."""
+    return min(float(np.pi * np.sum(trajectory[..., :2] ** 2, axis=2).max()), 1)
+
+
 def radial_weights(spokes: Spokes, signed: bool = False) -> Array:
     """Each half of a spoke takes the directions nearest to it, among the halves that reach as far."""
     radii, steps = spokes.radii, spokes.steps[:, None]
