@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from ssl import SSLContext
@@ -137,14 +138,21 @@ def send(
         say(Text(f"the server returned {receive(lambda message: None)} images"))
         return
     with open_sink(output.target, output.format, force=output.force) as write:
-        receive(write)
+        holds_dicom = format_of(output.target, output.format) in ("dicom", "stream")
+        receive(write if holds_dicom else partial(_unless_dicom, write))
     for remark in write.receipt.remarks:
         say(remark)
     output.report(write.receipt.images, "image")
 
 
+def _unless_dicom(write: Write, message: Message) -> None:
+    if isinstance(message, wire.DicomFile):
+        raise MrdnodeError("the server sends DICOM files; name an output that ends in .dcm")
+    write(message)
+
+
 def _makes_images(chain: str) -> bool:
-    """All do, but for the configs that only keep a noise scan. A name that only the server knows is taken to."""
+    """All do, but for the configs that only keep or ask something. A name that only the server knows is taken to."""
     try:
         return bool(Pipeline.named(chain, Catalogue(), None, Path()).chains)
     except MrdnodeError:
@@ -166,7 +174,7 @@ def _deliver(results: Generator[Message, None, None], write: Write, tell: Callab
                 remarks.append(result)
             elif not isinstance(result, wire.HeaderXml):
                 write(result)
-                images += isinstance(result, Image)
+                images += isinstance(result, Image | wire.DicomFile)
             while images and remarks:
                 tell(remarks.pop(0))
     for remark in remarks:

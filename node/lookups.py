@@ -29,7 +29,7 @@ def list_library(library: Library) -> str:
 def show_chain(pipeline: Pipeline) -> str:
     """The chain with its includes and defaults written out, as a file to start from."""
     if not pipeline.chains:
-        return "# This config makes no images. The server keeps every noise scan."
+        return "\n# ".join(["# This config makes no images: its work is the node's own.", *pipeline.warnings])
     if pipeline.automatic:
         return f"auto chooses among: {', '.join(pipeline.chains)}"
     return "\n---\n".join(

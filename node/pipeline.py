@@ -1,6 +1,6 @@
 """From a chain's name and a source to images. Replay, the server and the Python API all come through here."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -44,6 +44,7 @@ class Pipeline:
     chains: Mapping[str, Chain]  # by name for `auto`, and else by kind of scan
     # By the same keys: the steps that the settings or `until` name, and that the chain lacks.
     lacking: Mapping[str, Mapping[str, str]]
+    warnings: Sequence[str] = ()  # of a config that has no chain
 
     @classmethod
     def named(
@@ -65,7 +66,7 @@ class Pipeline:
         path = CHAINS.file(name, folder)
         if path and path.suffix.lower() == ".xml":
             document = compatibility.from_xml(path.read_bytes(), name, catalogue)
-        elif not path and name in compatibility.names():
+        elif not path and (name in compatibility.names() or compatibility.why_refused(name)):
             document = compatibility.named(name, catalogue)
         elif not path and name not in CHAINS:
             raise ChainError(unknown("chain", name, [*CHAINS.names(), *compatibility.names()]))
@@ -83,9 +84,7 @@ class Pipeline:
         name, given = _read_parameters(source)
         settings = {**given, **(settings or {})}
         if name or not isinstance(source.config, ConfigText):
-            return cls.named(
-                name or (source.config and getattr(source.config, "name", "")) or AUTO, catalogue, settings, until=until
-            )
+            return cls.named(name or AUTO, catalogue, settings, until=until)
         text = source.config.text.lstrip("\ufeff \r\n\t")
         document = (
             compatibility.from_xml(text.encode(), "config", catalogue)
@@ -104,8 +103,8 @@ class Pipeline:
         trusted: bool = True,
         until: str | None = None,
     ) -> Self:
-        if document is compatibility.NOISE_ONLY:
-            return cls(document.name, {}, {})
+        if isinstance(document, compatibility.WithoutImages):
+            return cls(document.name, {}, {}, document.value["warnings"])
         options = {kind: (document, kind) for kind in SCAN_KINDS}
         pipeline = cls._loaded(Path(document.name).stem, options, catalogue, settings or {}, folder, trusted, until)
         first, second = ([(step.name, step.where) for step in chain.steps] for chain in pipeline.chains.values())
@@ -182,6 +181,7 @@ class Pipeline:
                     limits=limits,
                 )
             else:
+                yield from (Text(text, "warning") for text in self.warnings)
                 count = sum(len(item) for item in preview if isinstance(item, Acquisitions))
                 yield Text(f"the config makes no images; {count} readouts were read")
             yield from source.remarks
@@ -194,7 +194,7 @@ def _step(setting: str) -> str:
 
 
 def _read_parameters(source: Source) -> tuple[str, dict[str, Any]]:
-    """From FIRE's JSON: the chain, and the settings that are named STEP.KEY or STEP__KEY. The rest is not for us."""
+    """From FIRE's JSON: the chain, and the settings that are its module's or are named STEP.KEY or STEP__KEY."""
     whole = read_parameters(source.parameters or "{}")
     parameters = whole.get("parameters") or {}
     misplaced = [key for key in whole if key != "parameters" and (key.lower() in _JSON_KEYS or "__" in key)]
@@ -202,9 +202,10 @@ def _read_parameters(source: Source) -> tuple[str, dict[str, Any]]:
     for key in [*misplaced, *misspelt]:
         advice = 'write {"parameters": {"config": ..., "STEP__KEY": ...}}, in lower case'
         source.remarks.append(Text(f"the JSON's '{key}' was not used; {advice}", "warning"))
+    name = str(parameters.get("customconfig") or parameters.get("config") or getattr(source.config, "name", ""))
     settings = {
         key.replace("__", "."): parse_document(value, key).value if isinstance(value, str) else value
         for key, value in parameters.items()
         if "." in key.replace("__", ".") and value != ""
     }
-    return str(parameters.get("customconfig") or parameters.get("config") or ""), settings
+    return name, compatibility.fire_settings(name, parameters) | settings

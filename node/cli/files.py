@@ -55,7 +55,7 @@ def recon(
     force: Force = False,
     processes: Annotated[
         int | None,
-        typer.Option("--jobs", min=1, help="Local processes for a folder, or for a chain's per_slice and per_phase."),
+        typer.Option("--jobs", min=1, help="Local processes for a folder, or for a chain's per_slice and the like."),
     ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, in their place.")] = None,
     memory_gb: Memory = None,
@@ -98,7 +98,9 @@ def recon(
         pipeline = pipeline or Pipeline.asked_for(opened, catalogue, changes)
         shared = pipeline.has_groups and (scheduler or (processes or 1) > 1)
         if (scheduler or processes) and not pipeline.has_groups:
-            print("the chain has no per_slice or per_phase, so it runs in this process", file=sys.stderr)
+            print(
+                "the chain has no per_slice, per_phase or per_repetition, so it runs in this process", file=sys.stderr
+            )
         farm = stack.enter_context(open_cluster(scheduler, processes or 1)).farm() if shared else in_turn
         stack.enter_context(progress("Reconstructing", opened.fraction_read))
         images = jobs.replay(opened, pipeline, destination, inputs.as_flags, farm=farm, limits=limits)

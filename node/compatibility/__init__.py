@@ -1,6 +1,18 @@
 """Gadgetron's and FIRE's configs, as chains of ours."""
 
-from mrdnode.node.compatibility.gadgetron_xml import gadgets_in
-from mrdnode.node.compatibility.translation import NOISE_ONLY, from_xml, named, names
+from mrdnode.node.compatibility.gadgetron_xml import Part, every_part, parts_in
+from mrdnode.node.compatibility.stock import fire_settings, names, stock_parts, why_refused
+from mrdnode.node.compatibility.translation import WithoutImages, from_xml, named
 
-__all__ = ["NOISE_ONLY", "from_xml", "gadgets_in", "named", "names"]
+__all__ = [
+    "Part",
+    "WithoutImages",
+    "every_part",
+    "fire_settings",
+    "from_xml",
+    "named",
+    "names",
+    "parts_in",
+    "stock_parts",
+    "why_refused",
+]

@@ -1,166 +1,128 @@
-"""Turns Gadgetron's gadgets into steps of ours, by the tables in `config/compatibility/`."""
+"""Turns Gadgetron's gadgets into steps of ours, by the table `config/compatibility/gadgets.yaml`."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 from mrdnode.core import ChainError
-from mrdnode.core.documents import Document, Library, parse_document
+from mrdnode.core.documents import Document
 from mrdnode.core.gadget import Catalogue
-from mrdnode.core.loader import SCAN_KINDS, step_names
-from mrdnode.core.standard import IMAGE_COUNTERS
-from mrdnode.node.compatibility.gadgetron_xml import Gadgets, gadgets_in
+from mrdnode.core.loader import GROUPS, SCAN_KINDS, step_names
+from mrdnode.node.compatibility.gadgetron_xml import Part, every_part, parts_in
+from mrdnode.node.compatibility.properties import Properties, counter, derived, ignored, parameters, with_defaults
+from mrdnode.node.compatibility.stock import stock_parts, table, why_refused
 
-NOISE_ONLY = Document("noise", {"description": "Keeps a noise scan for later scans.", "steps": []})
-
-_EXTRACTS = ("extract_magnitude", "extract_real", "extract_imag", "extract_phase")
-
-
-@cache
-def _table(name: str) -> Any:
-    return Library("table", "mrdnode.config.compatibility").stock(name).value
+_GATHERING = ("frames", "sort_frames")  # The steps up to these need the whole scan, and so are never shared out.
 
 
-def names() -> list[str]:
-    return [*_table("configs"), *_table("fire")]
+class WithoutImages(Document):
+    """A config whose work is the node's own: to keep a noise scan, to record, or to answer."""
 
 
 def named(name: str, catalogue: Catalogue) -> Document:
-    if name in _table("fire"):
-        return Document(name, _table("fire")[name])
-    return _translated(name, _stock_gadgets(name), catalogue)
+    if name in table("fire"):
+        return Document(name, table("fire")[name])
+    if reason := why_refused(name):
+        raise ChainError(f"Gadgetron's {name} does not run here: {reason}")
+    return _translated(name, stock_parts(name), catalogue)
 
 
 def from_xml(raw: bytes, name: str, catalogue: Catalogue) -> Document:
-    return _translated(name, gadgets_in(raw, name), catalogue)
+    return _translated(name, parts_in(raw, name), catalogue)
 
 
-def _stock_gadgets(name: str) -> Gadgets:
-    """A config is a list of gadgets, or is `like` another one with some of them changed, left `without`, or added."""
-    config = _table("configs")[name]
-    base = _stock_gadgets(config["like"]) if "like" in config else []
-    own = {f"{kind}Gadget": properties for kind, properties in config.get("gadgets", {}).items()}
-    dropped = [f"{kind}Gadget" for kind in config.get("without", [])]
-    kept = [(kind, {**properties, **own.pop(kind, {})}) for kind, properties in base if kind not in dropped]
-    return [*kept, *own.items()]
-
-
-def _translated(name: str, gadgets: Gadgets, catalogue: Catalogue) -> Document:
-    known = _table("gadgets")["gadgets"]
-    if lacking := [kind for kind, _ in gadgets if kind not in known]:
+def _translated(name: str, parts: Sequence[Part], catalogue: Catalogue) -> Document:
+    known, kinds = table("gadgets")["gadgets"], [part.kind for part in every_part(parts)]
+    if lacking := [kind for kind in kinds if kind not in known]:
         raise ChainError(f"{name}: there is no equivalent of Gadgetron's {', '.join(dict.fromkeys(lacking))}")
-    steps: list[Any] = []
-    settings, warnings, stated = dict(_table("gadgets")["set"]), [], {}
-    for kind, written in gadgets:
-        entry = copy.deepcopy(known[kind])
-        properties = stated[kind] = _with_defaults(written, entry, name)
-        own: list[Any] = [{step: {}} if isinstance(step, str) else step for step in entry.get("steps", [])]
-        steps += own
-        settings |= entry.get("set", {})
-        for key, value in _parameters(properties, entry.get("properties", {})):
-            (settings if "." in key else next(iter(own[-1].values())))[key] = value
-        warnings += _ignored(kind, properties, entry)
+    translation = _Translation(name)
+    steps = translation.steps(parts)
     if not steps:
-        if settings["prewhiten.enabled"]:
-            return NOISE_ONLY
-        raise ChainError(f"{name} has no gadget that makes images")
-    if "include" not in steps[0]:
-        steps.insert(0, "given_images")
-    chain = {"description": f"In place of Gadgetron's {name}.", "steps": steps, "warnings": warnings}
+        purposes = {known[kind].get("alone") for kind in kinds}
+        if not kinds or "no images" in purposes:
+            return WithoutImages(name, {"warnings": translation.warnings})
+        if "given images" not in purposes:
+            raise ChainError(f"{name} has no gadget that makes images")
+    if not steps or "include" not in steps[0]:
+        steps.insert(0, {"given_images": {"keep_index": True}})
+    chain = {"description": f"In place of Gadgetron's {name}.", "steps": steps, "warnings": translation.warnings}
     present = step_names(Document(name, chain), catalogue, None, SCAN_KINDS[0])
-    settings |= _derived(stated)
+    settings = translation.settings | derived(translation.stated)
     return Document(
         name, chain | {"set": {key: value for key, value in settings.items() if key.split(".")[0] in present}}
     )
 
 
-def _with_defaults(written: Mapping[str, Any], entry: Mapping[str, Any], config: str) -> dict[str, Any]:
-    """Properties as numbers, truth values and words. One that is left empty has Gadgetron's default."""
-    values = dict(entry.get("defaults", {}))
-    for key, text in written.items():
-        if text != "":
-            try:
-                value = parse_document(text, f"{config}: {key}").value if isinstance(text, str) else text
-            except ChainError:
-                value = text
-            values[key] = value if isinstance(value, bool | int | float) else text
-    if isinstance(mask := values.pop("extract_mask", None), int):
-        values |= {key: True for bit, key in enumerate(_EXTRACTS) if mask >> bit & 1}
-    return values
+@dataclass
+class _Step:
+    name: str
+    values: Any
+    group: str | None = None  # such as `per_slice`
 
 
-def _parameters(properties: Mapping[str, Any], keys: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """`keys` gives the property that each of our parameters takes; or a list of them, for one along x, y and z."""
-    for key, source in keys.items():
-        if isinstance(source, list):
-            yield key, [value.lower() if isinstance(value := properties[each], str) else value for each in source]
-        elif isinstance(source, dict):
-            yield key, dict(_parameters(properties, source))
-        elif source in properties:
-            yield key, properties[source]
+@dataclass
+class _Translation:
+    config: str
+    settings: dict[str, Any] = field(default_factory=lambda: dict(table("gadgets")["set"]))
+    warnings: list[str] = field(default_factory=list)
+    stated: dict[str, Properties] = field(default_factory=dict)  # by class
+
+    def steps(self, stream: Sequence[Part]) -> list[Any]:
+        """As a chain file has them."""
+        steps: list[_Step] = []
+        self._extend(steps, stream)
+        entries: list[Any] = []
+        for group, members in groupby(steps, lambda step: step.group):
+            written = [{step.name: step.values} for step in members]
+            entries += [{group: written}] if group else written
+        return entries
+
+    def _extend(self, steps: list[_Step], stream: Sequence[Part]) -> None:
+        for part in stream:
+            entry = copy.deepcopy(table("gadgets")["gadgets"][part.kind])
+            properties = self.stated[part.kind] = with_defaults(part.properties, entry, self.config)
+            start = len(steps)
+            if "join" in entry:
+                steps += self._fork(part, entry["join"])
+            else:
+                for inner in part.streams.values():
+                    self._extend(steps, inner)
+            if entry.get("shares_out"):
+                _share_out(steps[start:], self._group(properties))
+            own = _steps_of(entry.get("steps", []))
+            self.settings |= entry.get("set", {})
+            for key, value in parameters(properties, entry.get("properties", {})):
+                (self.settings if "." in key else own[-1].values)[key] = value
+            self.warnings += ignored(part.kind, properties, entry)
+            _insert(steps, own, entry.get("before"))
+            steps += _steps_of(entry.get("then", []))
+
+    def _fork(self, merge: Part, join: dict[str, list[str]]) -> list[_Step]:
+        gadget, keys = join.popitem()
+        if sorted(merge.streams) != sorted(keys):
+            raise ChainError(f"{self.config}: {merge.kind} merges the streams {' and '.join(keys)}")
+        return [_Step("branches", {key: self.steps(merge.streams[key]) for key in keys}), _Step("join", gadget)]
+
+    def _group(self, distributor: Properties) -> str:
+        """A distributor of buffers hands out whatever the trigger has gathered."""
+        trigger = self.stated.get("AcquisitionAccumulateTriggerGadget", {})
+        wanted = f"per_{counter(distributor, 'parallel_dimension') or counter(trigger, 'trigger_dimension')}"
+        return wanted if wanted in GROUPS else "per_slice"
 
 
-def _ignored(kind: str, properties: Mapping[str, Any], entry: Mapping[str, Any]) -> list[str]:
-    """A warning for each property that asks for something that we do not do."""
-    handled = {*_leaves(entry.get("properties", {})), *entry.get("handled", []), *_table("gadgets")["inert"]}
-    only = entry.get("only", {})
-    return [
-        f"{kind}'s property {key} = {value} is not honoured"
-        + (f"; the images are as for {' or '.join(map(str, only[key]))}" if key in only else "")
-        for key, value in properties.items()
-        if (str(value).lower() not in [str(each).lower() for each in only[key]] if key in only else key not in handled)
-    ]
+def _steps_of(entries: Sequence[Any]) -> list[_Step]:
+    return [_Step(entry, {}) if isinstance(entry, str) else _Step(*next(iter(entry.items()))) for entry in entries]
 
 
-def _leaves(tree: Any) -> list[str]:
-    if isinstance(tree, str):
-        return [tree]
-    return [leaf for branch in (tree.values() if isinstance(tree, dict) else tree) for leaf in _leaves(branch)]
+def _share_out(steps: Sequence[_Step], group: str) -> None:
+    for step in reversed(steps):
+        if step.name in (*_GATHERING, "include", "join"):
+            return
+        step.group = group
 
 
-def _derived(stated: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """The settings that follow from several properties together, such as which images share a calibration."""
-    trigger, buffer, reference, eigen, recon, reduction = (
-        stated.get(f"{kind}Gadget", {})
-        for kind in (
-            "AcquisitionAccumulateTrigger",
-            "BucketToBuffer",
-            "GenericReconCartesianReferencePrep",
-            "GenericReconEigenChannel",
-            "GenericReconCartesianGrappa",
-            "CoilReduction",
-        )
-    )
-    batch, n, s = (
-        _counter(trigger, "trigger_dimension"),
-        _counter(buffer, "N_dimension"),
-        _counter(buffer, "S_dimension"),
-    )
-    averaged = [name for name, key in ((n, "N"), (s, "S")) if reference.get(f"average_all_ref_{key}", key == "N")]
-    settings: dict[str, Any] = {
-        "sort_frames.batch": batch,
-        "sort_frames.by": _counter(trigger, "sorting_dimension"),
-        "reference_lines.pool": [name for name in averaged if name and name != batch],
-        "reference_lines.once": not reference.get("prepare_ref_always", True),
-        "noise_deviation.over": n or "repetition",
-        "gadgetron_series.g_factor": True,
-        "gadgetron_series.snr": True,
-    }
-    if not eigen.get("upstream_coil_compression", True):
-        settings |= {"grappa.source_energy": 0, "grappa.source_coils": 0}
-    if not recon.get("downstream_coil_compression", True):
-        settings |= {"grappa.target_energy": 0, "grappa.target_coils": 0}
-    if (scaling := stated.get("GenericReconImageArrayScalingGadget")) and scaling["scalingFactor"] <= 0:
-        settings |= {"scale.constant": False, "scale.factor": 1}
-    if epi := stated.get("EPICorrGadget"):
-        settings["correct_epi.drift"] = epi["B0CorrectionMode"] != "none"
-        settings["correct_epi.degree"] = 4 if epi["OEPhaseCorrectionMode"] == "polynomial" else 1
-    if reduction:
-        settings["compress_coils.method"] = "pca-centre" if "PCACoilGadget" in stated else "first"
-    return settings
-
-
-def _counter(properties: Mapping[str, Any], key: str) -> str | None:
-    name = str(properties.get(key, "")).lower()
-    return name if name in IMAGE_COUNTERS else None
+def _insert(steps: list[_Step], own: Sequence[_Step], before: str | None) -> None:
+    place = next((place for place, step in enumerate(steps) if step.name == before), len(steps))
+    steps[place:place] = own

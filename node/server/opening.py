@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 from mrdnode.core import DataError, Message
 from mrdnode.formats.mrd import wire
-from mrdnode.node import compatibility
+from mrdnode.node.server.errands import replies_to
 from mrdnode.node.server.noise_store import NoiseStore
 
 _AFTER_HEADER = (wire.Id.TEXT, wire.Id.QUERY)
 _OPENING = (wire.Id.CONFIG_NAME, wire.Id.CONFIG_TEXT, wire.Id.HEADER, wire.Id.ARRAY, *_AFTER_HEADER)
-_NOISE_FILE = "GadgetronNoiseCovarianceMatrix_"
 _GADGETRON_VERSION = "4.7.2"  # whose protocol we speak; scanners compare it with the one that they need
 
 
@@ -42,10 +41,11 @@ class Opening(NamedTuple):
     answered: int  # queries
 
 
-def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Message], None]) -> Opening | None:
+def read_opening(
+    decoder: wire.Decoder, store: NoiseStore, records: bool, reply: Callable[[Message], None]
+) -> Opening | None:
     """Reads a scan up to its data. A connection without one gets its answers, and gives nothing."""
     messages = iter(decoder)
-    config: list[Message] = []
     xml, answered = None, 0
     while (kind := decoder.next_id()) in (_OPENING if xml is None else _AFTER_HEADER):
         match message := next(messages):
@@ -53,7 +53,8 @@ def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Mess
                 reply(answer(message))
                 answered += 1
             case wire.ConfigName() | wire.ConfigText():
-                config = [message]
+                for each in replies_to(message, store, records):
+                    reply(each)
             case wire.HeaderXml():
                 xml = message.xml
     if xml is not None:
@@ -62,8 +63,4 @@ def read_opening(decoder: wire.Decoder, store: NoiseStore, reply: Callable[[Mess
         if kind not in list(wire.Id):
             next(messages)
         raise DataError("the client's stream has no XML header before its data")
-    if config and isinstance(config[0], wire.ConfigText) and "NoiseSummaryGadget" in config[0].text:
-        for _, properties in compatibility.gadgets_in(config[0].text.encode(), "config"):
-            if summary := store.summary(properties.get("noise_file", "").removeprefix(_NOISE_FILE)):
-                reply(wire.Dependency(summary))
     return None

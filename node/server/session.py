@@ -81,7 +81,7 @@ class Session:
 
     def _serve(self, refusal: str | None) -> None:
         decoder = wire.Decoder(lambda buffer: self._receive_opening(buffer, decoder), "the client's stream")
-        if (opening := read_opening(decoder, self._store, self._reply)) is None:
+        if (opening := read_opening(decoder, self._store, bool(self._settings.record_folder), self._reply)) is None:
             return
         header = read_header(opening.xml)[0]
         self._settings.limits.check_header(header)

@@ -50,7 +50,9 @@ class NodeSettings(Settings):
     )
     record_folder: Path | None = Field(None, description="If given, every scan's stream is saved there as it arrives.")
     record_gb: float = Field(50, gt=0, description="The oldest recordings are deleted to keep all within this size.")
-    scheduler: str | None = Field(None, description="A Dask scheduler, for chains with per_slice or per_phase.")
+    scheduler: str | None = Field(
+        None, description="A Dask scheduler, for chains with per_slice, per_phase or per_repetition."
+    )
     gadget_folders: list[Path] = Field([], description="Folders of Python files with further gadgets.")
 
     @property

@@ -20,6 +20,7 @@ from mrdnode.core.errors import describe
 from mrdnode.core.farming import Share, in_turn
 from mrdnode.core.runner import THREAD_NAME, Monitor
 from mrdnode.core.scan import Known
+from mrdnode.formats.images.dicom import DicomMessages, ForDicom
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.streams import stream_source
 from mrdnode.node.catalogue import Catalogue
@@ -68,6 +69,16 @@ def warm_up(catalogue: Catalogue) -> None:
     Gridder(np.zeros((1, 2, 2), np.float32), (1, 8, 8), np.ones((1, 2), np.float32))(np.zeros((1, 1, 2), np.complex64))
 
 
+def _for_the_wire(results: Iterator[Message], header: Any) -> Iterator[Message]:
+    as_files = None
+    for result in results:
+        if isinstance(result, ForDicom):
+            as_files = as_files or DicomMessages(header)
+            yield from as_files(result)
+        else:
+            yield result
+
+
 class _Scan:
     def __init__(self, job: Job, link: Link, settings: NodeSettings) -> None:
         self._settings = settings
@@ -101,9 +112,9 @@ class _Scan:
         header, results, _ = pipeline.start(source, self._monitor, self._farm, self._job.limits)
         try:
             with closing(results):
-                for result in results:
+                for result in _for_the_wire(results, header):
                     self._link.send(wire.encode(result))
-                    self._images += isinstance(result, Image)
+                    self._images += isinstance(result, Image | wire.DicomFile)
         finally:
             own = [block[block.numbers >= self._job.borrowed_noise] for block in tap.blocks]
             try:

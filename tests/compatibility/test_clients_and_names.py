@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from mrdnode.formats.mrd import wire
-from mrdnode.node import compatibility, reconstruct
+from mrdnode.node import reconstruct
 from support import phantoms
 from support.commands import mrdnode, refusal
 from support.gadgetron import v1
 from support.network import config, counted, talk
-from support.scans import cartesian_scan, ismrmrd, pixels, trajectory_scan, xsd
+from support.scans import cartesian_scan, ismrmrd, pixels, xsd
 
 TRUTH = phantoms.picture((24, 32), 2)
 
@@ -63,31 +63,6 @@ def test_a_query(node, data):
     stream = cartesian_scan().stream()
     replies = decoded(talk(node, stream[:-2] + wire.encode(wire.Query(9, "what?")) + stream[-2:], parse=False))
     assert [(reply.tag, reply.text) for reply in replies if isinstance(reply, wire.Response)] == [(9, "Unknown query")]
-
-
-@pytest.mark.parametrize("name", [name for name in compatibility.names() if "dependencies" not in name])
-def test_every_name_has_its_type_and_series(name):
-    spokes = "Spiral" in name or "Gridding" in name
-    scan = trajectory_scan(phantoms.spiral(8, 32, 400), (24, 32), 2, "spiral") if spokes else cartesian_scan()
-    for readout in scan.items:
-        readout.data[:] *= 100
-    (image,) = scan.reconstruct(name).series()
-    short = (
-        np.uint16 if "Generic" in name or "short" in name or "epi" in name else np.float32 if "." in name else np.int16
-    )
-    types = {
-        "Generic_Spiral.xml": np.float32,
-        "Generic_Spiral_Flag.xml": np.float32,
-        "Generic_Cartesian_Grappa_Complex.xml": np.complex64,
-    }
-    assert (image.data.dtype, image.image_series_index) == (types.get(name, short), int("Generic" in name))
-    assert phantoms.correlation(np.abs(image.data), TRUTH) * (-1 if name == "invertcontrast" else 1) > 0.98
-    if "Generic" in name:
-        filtered = 1 if spokes else 1.35  # The Gaussian filter keeps the noise, and raises the signal.
-        level = 400 if "EPI" in name else 100 if "FFT" in name else 1000
-        assert np.abs(image.data).mean() / TRUTH.mean() == pytest.approx(filtered * level, rel=0.06)
-    elif "short" in name:
-        assert 0.97 * 2048 < np.percentile(image.data, 99) < 2048
 
 
 def test_the_real_scan_with_its_g_factor_and_snr(data):
@@ -160,7 +135,7 @@ def test_noise_is_kept_by_measurement_id_and_matched_by_coil_name(node):
     question = (
         counted(2, v1(("NoiseSummary", {"noise_file": f"GadgetronNoiseCovarianceMatrix_{identity}"}))) + wire.CLOSE
     )
-    assert talk(node, question, parse=False) == wire.CLOSE
+    assert [report.meta for report in decoded(talk(node, question, parse=False))] == [{"status": "failed"}]
     assert not images(node, config("default_measurement_dependencies.xml") + noise.stream())
     (report,) = decoded(talk(node, question, parse=False))
     assert float(report.meta["max_sigma"]) == pytest.approx(0.4 * 2**0.5, rel=0.05)

@@ -9,7 +9,7 @@ import pytest
 from mrdnode.node import reconstruct
 from support import phantoms
 from support.gadgetron import v1
-from support.scans import RawScan, cartesian_lines, cartesian_scan, ismrmrd, pixels
+from support.scans import RawScan, cartesian_lines, cartesian_scan, ismrmrd, pixels, read_images
 
 GRAPPA = "Generic_Cartesian_Grappa"
 INPUTS = {
@@ -80,6 +80,19 @@ def test_the_same_images(data, name, config):
                 assert [key for key in fields if (heads[key] != headers[key]).any()] == []
                 meta = ismrmrd.Meta.deserialize(group["attributes"][order[0]].decode())
                 assert [key for key in set(meta) - exempt if not same_meta(ours[0].meta.get(key), meta[key])] == []
+
+
+def test_the_same_gridded_image(data):
+    """The stored one is of `Generic_CPU_Gridding_Recon.xml` without its integers, which for 4 coils is this config."""
+    (ours,) = reconstruct(data / "gadgetron" / "inputs" / "spiral.h5", "Generic_Spiral_Flag.xml")
+    (theirs,) = read_images(data / "gadgetron" / "outputs" / "spiral__Generic_CPU_Gridding_Recon-float.h5", "image_1")
+    assert phantoms.error(ours.data, theirs.data) < 0.03
+    assert ours.data.mean() == pytest.approx(theirs.data.mean(), rel=0.01)
+    assert [key for key in SAME if np.any(np.array(getattr(ours, key)) != np.array(getattr(theirs, key)))] == []
+    assert [key for key in theirs.meta if not same_meta(ours.meta.get(key), theirs.meta[key])] == []
+    (short,) = reconstruct(data / "gadgetron" / "inputs" / "spiral.h5", "Generic_CPU_Gridding_Recon.xml")
+    assert theirs.data.max() > 32767  # Gadgetron would have clipped it.
+    assert phantoms.error(160.0 * short.data, theirs.data) < 0.03
 
 
 def run(tmp_path, scan, *gadgets):

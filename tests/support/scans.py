@@ -14,6 +14,7 @@ with warnings.catch_warnings():
 
 xsd = ismrmrd.xsd
 PIXEL_MM = 2.0
+_MESSAGE_IDS = {ismrmrd.Acquisition: 1008, ismrmrd.Image: 1022, ismrmrd.Waveform: 1026}
 
 
 def space(shape):
@@ -78,6 +79,9 @@ class RawScan:
         waveform.waveform_id, waveform.time_stamp, waveform.sample_time_us = waveform_id, time_stamp, sample_time_us
         self.items.append(waveform)
 
+    def add_image(self, data, **fields):
+        self.items.append(ismrmrd.Image.from_array(data, **fields))
+
     def add_noise(self, rng, deviation, coils, readouts=8, **fields):
         for _ in range(readouts):
             self.add(deviation * phantoms.complex_noise(rng, coils, 256), flags=[19], **fields)
@@ -90,7 +94,7 @@ class RawScan:
         out = io.BytesIO()
         out.write(struct.pack("<HI", 3, len(self.xml)) + self.xml)
         for item in self.items:
-            out.write(struct.pack("<H", 1008 if isinstance(item, ismrmrd.Acquisition) else 1026))
+            out.write(struct.pack("<H", _MESSAGE_IDS[type(item)]))
             item.serialize_into(out.write)
         return out.getvalue() + struct.pack("<H", 4)
 
