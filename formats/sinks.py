@@ -1,19 +1,31 @@
 """Opens an output in the format that its name asks for."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from mrdnode.core.errors import MrdnodeError, unknown
 from mrdnode.formats.images import dicom, nifti, npy, pictures
 from mrdnode.formats.mrd import hdf5_writer, streams
-from mrdnode.formats.sink import Sink, finishing, writing
+from mrdnode.formats.mrd2 import writer as version_2
+from mrdnode.formats.sink import Sink, Writer, finishing, writing
 
 FORMATS = {
     each.name: each
-    for each in (hdf5_writer.FORMAT, streams.FORMAT, pictures.PNG, pictures.GIF, npy.FORMAT, nifti.FORMAT, dicom.FORMAT)
+    for each in (
+        hdf5_writer.FORMAT,
+        streams.FORMAT,
+        version_2.FORMAT,
+        pictures.PNG,
+        pictures.GIF,
+        npy.FORMAT,
+        nifti.FORMAT,
+        dicom.FORMAT,
+    )
 }
+MRD_FORMATS = ("h5", "stream", "mrd2")  # These hold readouts and waveforms as well as images.
+_PIPED: dict[str, Callable[[int], Writer]] = {"stream": streams.StreamWriter, "mrd2": version_2.Version2Writer}
 
 
 def format_by_ending(target: str | Path) -> str | None:
@@ -25,7 +37,7 @@ def format_of(target: str | Path, chosen: str | None = None) -> str:
     if chosen is not None:
         if chosen.lower() not in FORMATS:
             raise MrdnodeError(unknown("format", chosen, FORMATS))
-        if str(target) == "-" and chosen.lower() != "stream":
+        if str(target) == "-" and chosen.lower() not in _PIPED:
             raise MrdnodeError(f"standard output carries a message stream, not {chosen}; name a file")
         return chosen.lower()
     if name := "stream" if str(target) == "-" else format_by_ending(target):
@@ -43,10 +55,10 @@ def open_sink(
         return FORMATS[name].open(Path(target), force)
     if os.isatty(1):
         raise MrdnodeError("a message stream is binary; redirect standard output, or name a file")
-    return _standard_output()
+    return _standard_output(name)
 
 
 @contextmanager
-def _standard_output() -> Iterator[Sink]:
-    with writing("standard output"), finishing(streams.StreamWriter(1)) as sink:
+def _standard_output(name: str) -> Iterator[Sink]:
+    with writing("standard output"), finishing(_PIPED[name](1)) as sink:
         yield sink

@@ -14,7 +14,7 @@ from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sink import whole_file
-from mrdnode.formats.sinks import format_of, open_sink
+from mrdnode.formats.sinks import MRD_FORMATS, format_of, open_sink
 from mrdnode.formats.source import Source
 from mrdnode.node import jobs
 from mrdnode.node.terminal import progress, say
@@ -95,7 +95,7 @@ def emulate(
 
 
 def _check_distinct(protocol: str, to: Destinations) -> None:
-    if to.raw and format_of(to.raw) not in ("h5", "stream"):
+    if to.raw and format_of(to.raw) not in MRD_FORMATS:
         raise MrdnodeError(f"{to.raw} cannot hold raw data; name a .h5 or .stream file")
     if to.plot and to.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise MrdnodeError(f"{to.plot} must end in .png, .pdf or .svg")

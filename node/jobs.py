@@ -24,7 +24,7 @@ from mrdnode.formats.mrd.header import read_header, write_header
 from mrdnode.formats.mrd.header_edits import with_provenance
 from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.sink import Write
-from mrdnode.formats.sinks import format_of, open_sink
+from mrdnode.formats.sinks import MRD_FORMATS, format_of, open_sink
 from mrdnode.formats.source import Source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.client import exchange
@@ -85,7 +85,7 @@ def convert(source: Source, output: Output, anonymizer: Anonymizer | None = None
                 write(anonymizer.waveform(message) if anonymizer else message)
     for remark in (*source.remarks, *(anonymizer.remarks() if anonymizer else ()), *write.receipt.remarks):
         say(remark)
-    if counts and format_of(output.target, output.format) not in ("h5", "stream"):
+    if counts and format_of(output.target, output.format) not in MRD_FORMATS:
         raw = " and ".join(counted(count, things) for things, count in counts.items())
         say(Text(f"left out {raw}: this format holds only images"))
     elif counts["readout"]:

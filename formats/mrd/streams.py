@@ -17,10 +17,10 @@ from mrdnode.formats.sink import Format, one_file
 from mrdnode.formats.source import Reader, Request, Source
 
 _OTHER_FORMATS = {
-    b"yardl": "is MRD version 2; only version 1 (ISMRMRD) can be read",
-    b'{"yardl"': "is MRD version 2; only version 1 (ISMRMRD) can be read",
+    b'{"yardl"': "is MRD version 2 as NDJSON; only its binary form can be read",
     b"\x89HDF": "starts like HDF5, but is truncated, zipped or in a pipe; name a whole, unpacked file",
 }
+_VERSION_2 = b"yardl"
 _GZIP = b"\x1f\x8b"
 _SNIFFED_BYTES = 8
 _UNUSED_JSON = Text("JSON that came after the first parameters, or after the first data, was not used", "warning")
@@ -76,6 +76,9 @@ class _Rejoined(io.RawIOBase):
             self.start += more
         self._unread, self._rest = io.BytesIO(self.start), getattr(stream, "readinto1", stream.readinto)
 
+    def readable(self) -> bool:
+        return True
+
     def readinto(self, buffer: Any) -> int:
         return self._unread.readinto(buffer) or self._rest(buffer) or 0
 
@@ -94,12 +97,22 @@ class _Unzipped(io.RawIOBase):
 
 
 def stream_bytes(raw: Any, name: str) -> io.RawIOBase:
-    """The bytes of what starts like a message stream, unzipped if need be."""
+    """The bytes of what starts like a message stream of version 1, unzipped if need be."""
+    return _version_1(_unzipped(raw, name), name)
+
+
+def _unzipped(raw: Any, name: str) -> _Rejoined:
     stream = _Rejoined(raw)
     if zipped := stream.start.startswith(_GZIP):
         stream = _Rejoined(_Unzipped(stream, name))
     if not stream.start:
         raise DataError(f"{name} is a gzip file that is empty or cut short" if zipped else f"{name} is empty")
+    return stream
+
+
+def _version_1(stream: _Rejoined, name: str) -> _Rejoined:
+    if stream.start.startswith(_VERSION_2):
+        raise DataError(f"{name} is MRD version 2, which mrdnode convert turns into version 1")
     for magic, problem in _OTHER_FORMATS.items():
         if stream.start.startswith(magic):
             raise DataError(f"{name} {problem}")
@@ -109,7 +122,12 @@ def stream_bytes(raw: Any, name: str) -> io.RawIOBase:
 
 
 def sniffed_stream(raw: Any, name: str, size: int | None) -> Source:
-    stream = stream_bytes(raw, name)
+    stream = _unzipped(raw, name)
+    if stream.start.startswith(_VERSION_2):
+        from mrdnode.formats.mrd2.reader import version_2_source
+
+        return version_2_source(io.BufferedReader(stream, 2**16), name, live=size is None)
+    _version_1(stream, name)
 
     def messages() -> Iterator[Message]:
         yield from Decoder(stream.readinto, name)
@@ -151,5 +169,5 @@ def _file_source(request: Request) -> Source:
 
 
 # A stream has no signature, so it takes what no other format knows, and names the file if that is no stream either.
-READER = Reader((".stream", ".bin"), lambda path: True, _file_source)
+READER = Reader((".stream", ".bin", ".mrd2"), lambda path: True, _file_source)
 FORMAT = Format("stream", (".stream", ".bin", ".stream.gz", ".bin.gz"), one_file(StreamWriter))

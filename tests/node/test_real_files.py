@@ -80,7 +80,6 @@ def test_the_reference_generators_phantom_comes_back(tool, tmp_path):
         ("jemris-spiral-images.h5", "images"),
         ("gadgetron-images.h5", "reconstructed images, not raw data"),
         ("protocol-only.h5", "no samples"),
-        ("mrd-v2-stream.mrd", "MRD version 2"),
     ],
 )
 def test_files_that_are_not_raw_data_are_named(data, tmp_path, name, cause):
