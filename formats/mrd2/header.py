@@ -20,7 +20,7 @@ _LIBRARY_CLASSES = {"ismrmrdHeader": "Header", "multibandCalibrationType": "Cali
 
 
 def ns_per_tick(header: Any) -> int:
-    """From release 2.2 the stamps are in ns. MRD's own converter, which Siemens scans come by, takes a tick for 1 ms."""
+    """Release 2.2 counts in ns. MRD's own converter, which Siemens scans come by, takes a tick for 1 ms."""
     return NS_PER_MS if vendor_of(header) == SIEMENS else round(TICK_MS * NS_PER_MS)
 
 

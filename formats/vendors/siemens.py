@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from mrdnode.core.errors import CutShort, DataError, describe, extra
-from mrdnode.core.messages import Acquisitions, Text
+from mrdnode.core.messages import Acquisitions, Text, Waveform
 from mrdnode.core.standard import ACQUISITION_HEADER, Array, Flag, bits
 from mrdnode.core.vendors import LONGEST_BEAT_TICKS
 from mrdnode.formats.source import Reader, Request, Source
 from mrdnode.formats.vendors.siemens_header import header_xml, imaging_of, is_single_voxel
+from mrdnode.formats.vendors.siemens_physiology import Physiology, is_physiology
 from mrdnode.formats.vendors.siemens_protocol import Protocol, placement
 
 _FLAGS = {
@@ -68,6 +69,9 @@ class SiemensReader:
         rows, seen = [], set()
         with contextlib.suppress(CutShort):  # Told when the readouts get there.
             for block in self._blocks(self._scan):
+                if block.is_flag_set("SYNCDATA"):
+                    seen.add("SYNCDATA")
+                    continue
                 rows.append(_header(block, protocol)[0])
                 seen |= {name for name in ("SLICE_ACCEL_REFSCAN", "SIGNREV") if block.is_flag_set(name)}
         if not rows:
@@ -79,13 +83,19 @@ class SiemensReader:
         if protocol.is_fid(imaging_of(headers)["number_of_samples"].max()):
             _label_fids(headers, protocol)
         self.readouts, self.readouts_read = len(headers), 0
-        self.xml = header_xml(protocol, headers, has_single_band_reference="SLICE_ACCEL_REFSCAN" in seen)
+        self.xml = header_xml(
+            protocol, headers, has_single_band_reference="SLICE_ACCEL_REFSCAN" in seen, has_waveforms="SYNCDATA" in seen
+        )
         self.remarks = [Text(warning, "warning") for warning in self._warnings(negated="SIGNREV" in seen)]
 
-    def __iter__(self) -> Iterator[Acquisitions]:
+    def __iter__(self) -> Iterator[Acquisitions | Waveform]:
         held: list[Acquisitions] = []
         try:
-            for header, samples in self._noise_and_scan():
+            for item in self._noise_and_scan():
+                if isinstance(item, Waveform):
+                    yield item
+                    continue
+                header, samples = item
                 readout = Acquisitions(header, samples[None], None, np.array([self.readouts_read]))
                 if held and (len(held) == _BLOCK_READOUTS or held[0].data.shape != readout.data.shape):
                     yield Acquisitions.join(held)
@@ -108,22 +118,28 @@ class SiemensReader:
         if self._protocol.get("Meas.alRegridMode.0") == _SINUSOIDAL:
             yield "the readout gradient is sinusoidal, but is described as a trapezoid; the image may be distorted"
 
-    def _noise_and_scan(self) -> Iterator[tuple[Array, Array]]:
-        """The header and the samples of each readout."""
+    def _noise_and_scan(self) -> Iterator[tuple[Array, Array] | Waveform]:
+        """The header and the samples of each readout, with the waveforms between them."""
         for scan in reversed(self._earlier):
             protocol = _protocol(scan)
             noise = [
                 (_header(block, protocol), _samples(block, protocol))
                 for block in self._blocks(scan)
-                if block.is_flag_set("NOISEADJSCAN")
+                if block.is_flag_set("NOISEADJSCAN") and not block.is_flag_set("SYNCDATA")
             ]
             yield from noise
             if noise:
                 break
-        for number, block in enumerate(self._blocks(self._scan)):
-            yield self._headers[number : number + 1].copy(), _samples(block, self._protocol)
+        physiology = Physiology(self._protocol.get("Dicom.SoftwareVersions", ""), self.remarks)
+        headers = iter(self._headers[:, None])
+        for block in self._blocks(self._scan):
+            if block.is_flag_set("SYNCDATA"):
+                yield from physiology.waveforms(block)
+            else:
+                yield next(headers).copy(), _samples(block, self._protocol)
 
     def _blocks(self, scan: Any) -> Iterator[Any]:
+        """The readouts, and the packets of physiology."""
         entry, size = scan.get("raidfile_hdr"), self._path.stat().st_size
         place = (0 if entry is None else int(entry["off_"])) + len(scan["hdr_str"])
         with self._path.open("rb") as file:
@@ -143,7 +159,7 @@ class SiemensReader:
                 ):
                     raise CutShort(f"{self._path} is cut short or damaged at byte {place}")
                 place += int(block.dma_len)
-                if not block.is_flag_set("SYNCDATA"):
+                if not block.is_flag_set("SYNCDATA") or is_physiology(block):
                     yield block
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mrdnode.core.standard import IMAGE_COUNTERS, Array, Flag, bits, ismrmrd
 from mrdnode.formats.mrd.header import write_header
+from mrdnode.formats.vendors.siemens_physiology import waveform_information
 from mrdnode.formats.vendors.siemens_protocol import Protocol, placement
 
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
@@ -53,7 +54,7 @@ def is_single_voxel(protocol: Protocol, headers: Array) -> bool:
     return protocol.is_fid(imaging["number_of_samples"].max()) and (matrix == 1 or len(steps) == 1)
 
 
-def header_xml(protocol: Protocol, headers: Array, has_single_band_reference: bool) -> bytes:
+def header_xml(protocol: Protocol, headers: Array, has_single_band_reference: bool, has_waveforms: bool) -> bytes:
     xsd, imaging = ismrmrd.xsd, imaging_of(headers)
     positions = {member.value: member for member in xsd.patientPositionType}
     header = xsd.ismrmrdHeader(
@@ -82,6 +83,7 @@ def header_xml(protocol: Protocol, headers: Array, has_single_band_reference: bo
         encoding=[_encoding(protocol, headers, has_single_band_reference)],
         sequenceParameters=_sequence(protocol, headers),
         userParameters=_retro_gating(protocol),
+        waveformInformation=waveform_information() if has_waveforms else [],
     )
     return write_header(header)
 
