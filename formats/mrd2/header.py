@@ -71,10 +71,11 @@ def library_header(mrd: Any, value: Any) -> Any:
         return mrd.Time.from_time(value.to_time())
     if not (is_dataclass(value) or isinstance(value, Enum)):
         return value
-    theirs = _library_class(mrd, type(value).__name__)
+    kind: type = type(value)
+    theirs = _library_class(mrd, kind.__name__)
     if isinstance(value, Enum):
         return next(member for member in theirs if plain(member.name) == plain(value.value))
-    ours = {plain(name): library_header(mrd, getattr(value, name)) for name in members_of(type(value))}
+    ours = {plain(name): library_header(mrd, getattr(value, name)) for name in members_of(kind)}
     if gender := ours.get("patientgender"):
         ours["patientgender"] = mrd.PatientGender[gender]
     return theirs(**{name: ours[plain(name)] for name in signature(theirs).parameters if plain(name) in ours})

@@ -146,6 +146,7 @@ class _Translator:
 
     def _image(self, value: Record) -> Image:
         head, meta = _head(value), {name: _meta_value(values) for name, values in value["meta"].items()}
+        counters: dict[str, Any] = {name: head[name] or 0 for name in IMAGE_COUNTERS}
         stamp, since_triggers = self._stamps(head)
         return Image(value["data"], np.zeros((), IMAGE_HEADER), meta).edited(
             version=1,
@@ -164,7 +165,7 @@ class _Translator:
             image_series_index=head["imageSeriesIndex"] or 0,
             user_int=_fitted(head["userInt"], 8),
             user_float=_fitted(head["userFloat"], 8),
-            **{name: head[name] or 0 for name in IMAGE_COUNTERS},
+            **counters,
         )
 
 
