@@ -28,8 +28,8 @@ from mrdnode.node.cluster import open_cluster
 
 
 @contextmanager
-def node(folder: Path) -> Iterator[tuple[Address, psutil.Process]]:
-    (folder / "node.yaml").write_text("port: 0\nnoise_folder: noise")
+def node(folder: Path, settings: str = "") -> Iterator[tuple[Address, psutil.Process]]:
+    (folder / "node.yaml").write_text(f"port: 0\nnoise_folder: noise\n{settings}")
     with subprocess.Popen(
         [MRDNODE, "serve", "--config", folder / "node.yaml"], stderr=subprocess.PIPE, text=True
     ) as process:

@@ -17,6 +17,7 @@ Location = tuple[str | int, ...]
 _MOST_VALUES = 100_000
 _MOST_DEPTH = 32
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_NO_CHARACTER = re.compile(r"[\0\ud800-\udfff]")
 _INTEGER = re.compile(r"[-+]?\d{1,30}")
 _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -74,6 +75,8 @@ def parse_document(text: str, name: str) -> Document:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise ChainError(f"{name}:{line}: not valid YAML: a control character") from error
+    except (ValueError, OverflowError) as error:
+        raise ChainError(f"{name}: not valid YAML: a backslash in double quotes starts no character; use single quotes") from error
     except RecursionError as error:
         raise ChainError(f"{name}: nested too deeply") from error
     document.value = None if root is None else _build(root, (), document)
@@ -85,6 +88,8 @@ def _build(node: yaml.Node, location: Location, document: Document) -> Any:
     if len(document.lines) > _MOST_VALUES or len(location) > _MOST_DEPTH:
         raise document.error((), "too large or nested too deeply, once its aliases are expanded")
     if isinstance(node, yaml.ScalarNode):
+        if _NO_CHARACTER.search(node.value):
+            raise document.error(location, "a backslash in double quotes gives no character; use single quotes")
         return _scalar(node.value) if node.style is None else node.value
     if isinstance(node, yaml.SequenceNode):
         return [_build(item, (*location, index), document) for index, item in enumerate(node.value)]

@@ -23,6 +23,7 @@ MOST_CHANNELS = 1024  # ISMRMRD's channel mask has no more bits.
 _MOST_PIXELS_IN_PLANE = 8192**2  # MR microscopy stays below a quarter of it.
 _ENCODED, _RECON = "encodedSpace.matrixSize", "reconSpace.matrixSize"
 _COVERING = "encodedSpace.fieldOfView_mm in the voxels of reconSpace"
+_WIDEST_FOV_MM = 1e12  # Any mistaken unit stays within it and its inverse. Far beyond, single precision overflows.
 _SHARE_OF_MACHINE = 0.75
 _PROGRAM_BYTES = 10**9  # the address space of the libraries and the threads' stacks
 _LEAST_BYTES = 10**8
@@ -77,12 +78,12 @@ class Limits:
 
     def fits(self, shape: Sequence[float], copies: float = WORKING_COPIES) -> bool:
         """Whether so many complex arrays of this shape can be held at once."""
-        return copies * SAMPLE_BYTES * math.prod(shape) <= self.memory_bytes
+        return copies * _bytes_of(shape) <= self.memory_bytes
 
     def require(self, shape: Sequence[float], cause: str, copies: float = WORKING_COPIES) -> None:
         """Refuse what does not fit. `cause` names the fields that set the shape."""
         if not self.fits(shape, copies):
-            needed_gb = copies * SAMPLE_BYTES * math.prod(shape) / 1e9
+            needed_gb = copies * _bytes_of(shape) / 1e9
             raise DataError(
                 f"{cause} needs {needed_gb:.3g} GB of memory; the limit is {self.memory_bytes / 1e9:.3g} (memory_gb)"
             )
@@ -104,6 +105,10 @@ class Limits:
     def check_header(self, header: Any) -> None:
         """Refuse sizes that no scan has, and volumes of which not even one coil can be held."""
         for encoding in _encodings(header):
+            for name, space in (("encodedSpace", encoding.encoded), ("reconSpace", encoding.recon)):
+                for axis, fov_mm in zip("zyx", space.fov_mm, strict=True):
+                    if fov_mm > _WIDEST_FOV_MM or 0 < fov_mm < 1 / _WIDEST_FOV_MM:
+                        raise DataError(f"{name}.fieldOfView_mm.{axis} cannot be {fov_mm:g}; mend it with --header")
             for fields, shape in _implied_shapes(encoding).items():
                 cause = f"the header implies {_matrix(shape)} ({fields})"
                 # Writers count the samples of a spiral or an FID in the encoded matrix.
@@ -168,6 +173,10 @@ def _implied_shapes(encoding: Encoding) -> dict[str, Sequence[float]]:
         _RECON: recon.shape,
         _COVERING: covering,
     }
+
+
+def _bytes_of(shape: Sequence[float]) -> float:
+    return SAMPLE_BYTES * math.prod(map(float, shape))
 
 
 def _matrix(shape: Sequence[float]) -> str:

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import PydanticCustomError
 
 from mrdnode.core.documents import Location
-from mrdnode.core.errors import ChainError, unknown
+from mrdnode.core.errors import ChainError, printable, unknown
 
 
 class Settings(BaseModel):
@@ -24,8 +24,8 @@ class Settings(BaseModel):
         tidied = {}
         for key, value in values.items():
             if key not in cls.model_fields:
-                problem = unknown("key", key, cls.model_fields)
-                raise PydanticCustomError("unknown_key", "{problem}", {"problem": problem, "key": key})
+                problem = printable(unknown("key", key, cls.model_fields))
+                raise PydanticCustomError("unknown_key", "{problem}", {"problem": problem, "key": printable(str(key))})
             spellings = {choice.lower(): choice for choice in choices(cls.model_fields[key].annotation)}
             tidied[key] = spellings.get(value.lower(), value) if isinstance(value, str) else value
         return tidied

@@ -13,31 +13,16 @@ from mrdnode.formats.mrd.anonymous import Anonymizer
 from mrdnode.formats.mrd.header import members_of, read_header
 from support import phantoms
 from support.commands import mrdnode
-from support.scans import cartesian_scan, pixels, xsd
-
-MARKS = {str: "ZZ Jane", bytes: "WlogSmFuZQ==", int: "4711", float: "4711"}
-
-
-def filled(name, kind):
-    """Every element that the schema has, each with a mark."""
-    element = ET.Element(name)
-    if is_dataclass(kind):
-        element.extend(filled(child, item) for child, (_, item, _) in members_of(kind).items())
-    elif issubclass(kind, Enum):
-        element.text = next(iter(kind)).value
-    else:
-        element.text = MARKS.get(kind) or {"XmlDate": "1970-12-31", "XmlTime": "19:12:31"}[kind.__name__]
-    return element
-
+from support.scans import cartesian_scan, full_header, pixels, xsd
 
 def test_of_all_that_the_schema_has_no_text_or_date_is_left():
-    header = read_header(ET.tostring(filled("ismrmrdHeader", xsd.ismrmrdHeader)))[0]
+    header = read_header(full_header())[0]
     xml = Anonymizer().header(header)
     assert not re.search(rb"ZZ|Jane|WlogSm|1970|19:12|<userParameter[LDSB]", xml)
     left = xsd.CreateFromDocument(xml)
     assert (left.subjectInformation, left.studyInformation, left.userParameters) == (None, None, None)
     assert left.measurementInformation.initialSeriesNumber is None
-    assert (left.encoding[0].reconSpace, left.sequenceParameters.TE) == (header.encoding[0].reconSpace, [4711])
+    assert (left.encoding[0].reconSpace, left.sequenceParameters.TE) == (header.encoding[0].reconSpace, [47])
 
 
 def test_a_file_full_of_personal_details(data, tmp_path):

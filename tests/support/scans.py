@@ -3,9 +3,14 @@
 import io
 import struct
 import warnings
+import xml.etree.ElementTree as ET
+from dataclasses import is_dataclass
+from enum import Enum
+from functools import cache
 
 import numpy as np
 
+from mrdnode.formats.mrd.header import members_of
 from mrdnode.node import reconstruct
 from support import phantoms
 
@@ -132,6 +137,22 @@ def trajectory_scan(trajectory, shape, coils=1, kind="radial", unit=1):
     for line, k in enumerate(trajectory):
         scan.add(phantoms.coil_kspace(k, shape, coils), k * unit, step_1=line)
     return scan
+
+
+@cache
+def full_header():
+    """The XML of every element that the schema has. Its texts and dates look personal."""
+    values = {"str": "ZZ Jane", "bytes": "WlogSmFuZQ==", "XmlDate": "1970-12-31", "XmlTime": "19:12:31"}
+
+    def filled(name, kind):
+        element = ET.Element(name)
+        if is_dataclass(kind):
+            element.extend(filled(child, item) for child, (_, item, _) in members_of(kind).items())
+        else:
+            element.text = next(iter(kind)).value if issubclass(kind, Enum) else values.get(kind.__name__, "47")
+        return element
+
+    return ET.tostring(filled("ismrmrdHeader", xsd.ismrmrdHeader))
 
 
 def pixels(result, series=None):
