@@ -45,8 +45,8 @@ class Result(NamedTuple):
 
 def kinds() -> list[Kind]:
     found = []
-    for protocol in ("cartesian", "accelerated", "radial", "t2"):
-        scan = Emulated(protocol, receiver__coils=4)
+    for protocol, matrix in {"cartesian": [48, 64], "accelerated": [72, 64], "radial": 48, "t2": 32}.items():
+        scan = Emulated(protocol, sequence__matrix=matrix, receiver__coils=4)
         found.append(Kind(protocol, scan.stream(), images_of(scan.run())))
     good = found[0].raw
     data = good[6 + int.from_bytes(good[2:6], "little") :]

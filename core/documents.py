@@ -18,6 +18,8 @@ _MOST_VALUES = 100_000
 _MOST_DEPTH = 32
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _NO_CHARACTER = re.compile(r"[\0\ud800-\udfff]")
+# Web pages and word processors put no-break spaces where YAML needs plain ones.
+_PASTED_SPACE = re.compile(r"(?:^|(?<=[-:,]))[ \xa0]++", re.MULTILINE)
 _INTEGER = re.compile(r"[-+]?\d{1,30}")
 _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -67,16 +69,19 @@ def decode(raw: bytes, name: str) -> str:
 def parse_document(text: str, name: str) -> Document:
     document = Document(name)
     try:
-        root = yaml.compose(text, yaml.SafeLoader)
+        root = yaml.compose(_PASTED_SPACE.sub(lambda found: " " * len(found[0]), text), yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         problem = "a tab; YAML needs spaces" if r"'\t'" in str(error.problem) else error.problem
+        problem = "a ``` fence of Markdown; delete its lines" if "'`'" in str(problem) else problem
         raise ChainError(f"{name}:{line}: not valid YAML: {problem}") from error
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise ChainError(f"{name}:{line}: not valid YAML: a control character") from error
     except (ValueError, OverflowError) as error:
-        raise ChainError(f"{name}: not valid YAML: a backslash in double quotes starts no character; use single quotes") from error
+        raise ChainError(
+            f"{name}: not valid YAML: a backslash in double quotes starts no character; use single quotes"
+        ) from error
     except RecursionError as error:
         raise ChainError(f"{name}: nested too deeply") from error
     document.value = None if root is None else _build(root, (), document)

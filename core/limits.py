@@ -26,6 +26,7 @@ _COVERING = "encodedSpace.fieldOfView_mm in the voxels of reconSpace"
 _WIDEST_FOV_MM = 1e12  # Any mistaken unit stays within it and its inverse. Far beyond, single precision overflows.
 _SHARE_OF_MACHINE = 0.75
 _PROGRAM_BYTES = 10**9  # the address space of the libraries and the threads' stacks
+_MOST_MEMORY_GB = 1e6  # as good as no limit
 _LEAST_BYTES = 10**8
 _ASSUMED_MACHINE_BYTES = 16 * 10**9
 
@@ -54,7 +55,7 @@ def _control_group_limits() -> Iterator[int]:
 def default_memory_bytes() -> int:
     """`MRDNODE_MEMORY_GB`; or else most of what the machine, its container and `ulimit` allow."""
     if stated_gb := _gigabytes_in("MRDNODE_MEMORY_GB"):
-        return int(stated_gb * 1e9)
+        return int(min(stated_gb, _MOST_MEMORY_GB) * 1e9)
     if os.name != "posix":
         return int(_SHARE_OF_MACHINE * _ASSUMED_MACHINE_BYTES)
     import resource
@@ -74,7 +75,7 @@ class Limits:
     def stated(cls, memory_gb: float | None) -> Self:
         if memory_gb is not None and not 0 < memory_gb < math.inf:
             raise ChainError(f"memory_gb should be a number of gigabytes above 0, not {memory_gb}")
-        return cls() if memory_gb is None else cls(int(memory_gb * 1e9))
+        return cls() if memory_gb is None else cls(int(min(memory_gb, _MOST_MEMORY_GB) * 1e9))
 
     def fits(self, shape: Sequence[float], copies: float = WORKING_COPIES) -> bool:
         """Whether so many complex arrays of this shape can be held at once."""

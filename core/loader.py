@@ -22,7 +22,7 @@ _MOST_STEPS = 100
 
 
 class ChainFile(Settings):
-    description: str = ""
+    description: str | None = ""
     steps: list[Any] = Field(min_length=1, max_length=_MOST_STEPS)
     set: dict[str, Any] = Field(default_factory=dict)
     warnings: list[str] = Field(default_factory=list)
@@ -92,7 +92,7 @@ def load_chain(
     nodes = checked(up_to(nodes, until) if until else nodes, catalogue)
     return Chain(
         Path(document.name).stem,
-        document.value.get("description", ""),
+        document.value.get("description") or "",
         nodes,
         warnings=document.value.get("warnings", []),
     )

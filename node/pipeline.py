@@ -202,7 +202,8 @@ def _read_parameters(source: Source) -> tuple[str, dict[str, Any]]:
     for key in [*misplaced, *misspelt]:
         advice = 'write {"parameters": {"config": ..., "STEP__KEY": ...}}, in lower case'
         source.remarks.append(Text(f"the JSON's '{key}' was not used; {advice}", "warning"))
-    name = str(parameters.get("customconfig") or parameters.get("config") or getattr(source.config, "name", ""))
+    custom, usual = (str(parameters.get(key) or "").strip() for key in ("customconfig", "config"))
+    name = custom or usual
     settings = {
         key.replace("__", "."): parse_document(value, key).value if isinstance(value, str) else value
         for key, value in parameters.items()

@@ -10,7 +10,7 @@ from mrdnode.core.errors import ChainError
 _STRING = r'"(?:[^"\\]|\\.?)*+(?:"|\Z)'
 _COMMENT = r"(?://|#)[^\r\n]*+|/\*.*?(?:\*/|\Z)"
 _START = re.compile(rf"(?:[\s\ufeff]|{_COMMENT})*+\{{", re.DOTALL)
-_STRING_OR_COMMENT = re.compile(rf"({_STRING})|{_COMMENT}|\ufeff", re.DOTALL)
+_STRING_OR_COMMENT = re.compile(rf"({_STRING})|{_COMMENT}|[\ufeff\xa0]", re.DOTALL)
 _STRING_OR_LAST_COMMA = re.compile(rf"({_STRING})|,(?=\s*+[}}\]])", re.DOTALL)
 _KEY = re.compile(r"""["'“”]parameters["'“”]\s*+:""", re.IGNORECASE)
 

@@ -26,7 +26,7 @@ from mrdnode.node.cli.options import (
     check_format,
     parsed_settings,
 )
-from mrdnode.node.memory import importing
+from mrdnode.node.memory import capped, importing
 
 
 def recon(
@@ -102,6 +102,8 @@ def recon(
                 "the chain has no per_slice, per_phase or per_repetition, so it runs in this process", file=sys.stderr
             )
         farm = stack.enter_context(open_cluster(scheduler, processes or 1)).farm() if shared else in_turn
+        if memory_gb:
+            stack.enter_context(capped(limits.memory_bytes))
         stack.enter_context(progress("Reconstructing", opened.fraction_read))
         images = jobs.replay(opened, pipeline, destination, inputs.as_flags, farm=farm, limits=limits)
     destination.report(images, "image")

@@ -87,7 +87,7 @@ class Pool:
     def acquire(self, expected_bytes: float, check: Callable[[], None]) -> tuple[Worker, Limits]:
         """Waits its turn, and for its memory. `check` is called meanwhile, and raises to give up."""
         all_shares = self._settings.workers
-        share_bytes = self._limits.memory_bytes / all_shares
+        share_bytes = max(self._limits.memory_bytes, 1) / all_shares
         shares = max(math.ceil(min(expected_bytes / share_bytes, all_shares)), 1)
         with self._changed:
             self._queue.append(ticket := object())

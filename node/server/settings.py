@@ -1,6 +1,7 @@
 """What an operator can set for `mrdnode serve`."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ from pydantic import Field, IPvAnyNetwork, model_validator
 
 from mrdnode.core.documents import Document, Location, parse_document, read_document
 from mrdnode.core.errors import ChainError
-from mrdnode.core.limits import MOST_IMAGE_GB, Limits, default_memory_bytes
+from mrdnode.core.limits import MOST_IMAGE_GB, Limits
 from mrdnode.core.settings import Settings, validate
 
 _PREFIX = "MRDNODE_"
@@ -58,7 +59,7 @@ class NodeSettings(Settings):
     @property
     def limits(self) -> Limits:
         """Of a scan that has the node to itself."""
-        return Limits(int(self.memory_gb * 1e9) if self.memory_gb else default_memory_bytes(), self.most_image_gb)
+        return replace(Limits.stated(self.memory_gb), most_image_gb=self.most_image_gb)
 
     @model_validator(mode="after")
     def _tls_is_whole(self) -> Self:

@@ -26,7 +26,7 @@ from mrdnode.formats.mrd.streams import stream_source
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.cluster import open_cluster
 from mrdnode.node.inputs.noise import NoiseTap
-from mrdnode.node.memory import return_memory, share_one_heap
+from mrdnode.node.memory import capped, return_memory, share_one_heap
 from mrdnode.node.pipeline import AUTO, Pipeline
 from mrdnode.node.server.link import Done, EndOfInput, Job, Link, Pulse
 from mrdnode.node.server.opening import answer
@@ -89,7 +89,7 @@ class _Scan:
     def run(self, catalogue: Catalogue, debug: bool) -> Done:
         problem, pulses = None, threading.Thread(target=self._beat, daemon=True)
         try:
-            with io.FileIO(self._job.spool) as self._file:
+            with io.FileIO(self._job.spool) as self._file, capped(self._settings.limits.memory_bytes):
                 pulses.start()
                 self._reconstruct(catalogue)
         except Exception as error:

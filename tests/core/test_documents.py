@@ -51,3 +51,17 @@ def test_numbers_as_people_write_them():
 def test_time_runs_on_across_midnight():
     assert elapsed_ms(2, 86_400_000 // 2.5 - 2) == 10
     assert elapsed_ms(0, 4) == -10
+
+
+def test_no_break_spaces_of_a_pasted_file_count_as_spaces():
+    text = "steps:\n\xa0\xa0-\xa0frames:\xa0{views:\xa034,\xa0a: x\xa0y}"
+    assert parse_document(text, "it").value == {"steps": [{"frames": {"views": 34, "a": "x\xa0y"}}]}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("```yaml\na: 1\n```", "fence of Markdown"), (r'a: "C:\U7fffffff"', "backslash"), (r'a: "scans\0"', "backslash")],
+)
+def test_slips_of_pasting_and_quoting_are_named(text, cause):
+    with pytest.raises(ChainError, match=cause):
+        parse_document(text, "it")

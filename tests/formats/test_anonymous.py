@@ -1,7 +1,4 @@
 import re
-import xml.etree.ElementTree as ET
-from dataclasses import is_dataclass
-from enum import Enum
 
 import numpy as np
 import pytest
@@ -10,10 +7,11 @@ import mrdnode as api
 from mrdnode.core import Image, Space
 from mrdnode.core.standard import ACQUISITION_HEADER
 from mrdnode.formats.mrd.anonymous import Anonymizer
-from mrdnode.formats.mrd.header import members_of, read_header
+from mrdnode.formats.mrd.header import read_header
 from support import phantoms
 from support.commands import mrdnode
 from support.scans import cartesian_scan, full_header, pixels, xsd
+
 
 def test_of_all_that_the_schema_has_no_text_or_date_is_left():
     header = read_header(full_header())[0]

@@ -31,8 +31,9 @@ def replayed(raw):
         HEADER + counted(5, '{"parameters": {\n"scale__factor": "1000", // why\n},}'),
         HEADER + counted(5, "INFO connected") + counted(5, JSON),
         counted(5, JSON) + HEADER,
+        HEADER + counted(5, JSON.replace(": ", ":\xa0")),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_json_as_people_save_it_is_used(node, opening):
     assert phantoms.error(pixels(replayed(CONFIG + opening + DATA)), 1000 * TRUTH) < 1e-5
@@ -78,3 +79,8 @@ def test_arrays_that_the_ismrmrd_package_writes_are_passed_by(node, array):
     assert phantoms.error(pixels(result), TRUTH) < 1e-5
     assert sum("message 1030" in note for note in result.notes) == 1
     assert phantoms.error(talk(node, raw)[-2].data, TRUTH) < 1e-5
+
+
+def test_spaces_around_the_name_of_a_chain():
+    text = '{"parameters": {"config": " cartesian ", "customconfig": " "}}'
+    assert pixels(replayed(counted(2, "steps: [none]") + HEADER + counted(5, text) + DATA)).size == TRUTH.size

@@ -2,6 +2,8 @@
 
 import io
 import socket
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -46,9 +48,10 @@ def radial_scan():
         (with_recon_matrix(cartesian_scan(), (400, 400, 400)), "400 × 400 × 400 (reconSpace.matrixSize)"),
         (with_recon_matrix(radial_scan(), (1024, 1024)), "(reconSpace.matrixSize) on 16 coils"),
         (with_encoded_fov(cartesian_scan(), 1e6), "encodedSpace.fieldOfView_mm"),
+        (with_encoded_fov(radial_scan(), 1e300), "encodedSpace.fieldOfView_mm.y cannot be"),
         (sparse_scan((2, 2), 20_000), "20000 channels (active_channels)"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_recon_and_python_refuse_by_name(tmp_path, scan, field):
     raw = scan.save(tmp_path / "raw.stream")
@@ -111,3 +114,54 @@ def test_two_large_scans_wait_their_turn_and_small_ones_run_side_by_side(tmp_pat
         assert counts_while_two_arrive(sparse_scan((256, 256), 32)) == (1, 1)
         assert counts_while_two_arrive(sparse_scan((256, 256), 4)) == (2, 0)
         assert "128 coils (active_channels)" in talk(node, sparse_scan((256, 256), 128).stream())[-1]
+
+
+GREEDY = """
+from collections.abc import Iterator
+import numpy as np
+from mrdnode.core import Gadget, Image, Scan
+
+class Greedy(Gadget):
+    def process(self, images: Iterator[Image], scan: Scan) -> Iterator[Image]:
+        held = [np.empty(10**8, np.uint8) for _ in range(100)]
+        yield from images
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.slow
+def test_memory_that_no_check_foresees_ends_the_scan_and_not_the_machine(tmp_path):
+    (tmp_path / "greedy.py").write_text(GREEDY)
+    (chain := tmp_path / "chain.yaml").write_text("steps: [include: cartesian, greedy]")
+    recon = ["recon", cartesian_scan().save(tmp_path / "raw"), "-o", tmp_path / "out.h5", "-c", chain]
+    assert "more memory than it may have" in refusal(*recon, "--gadgets", tmp_path, "--memory-gb", 0.1)
+    with serving(tmp_path, workers=1, memory_gb=0.1, gadget_folders=[tmp_path]) as (_, node):
+        assert "gadget 'greedy'" in refusal("send", *recon[1:], "--to", node)
+        assert isinstance(talk(node, cartesian_scan().stream())[-1], ismrmrd.Image)
+
+
+# With its address space capped as by `ulimit -v`.
+UNDER_2_GB = (
+    "import resource, runpy; resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2); runpy.run_module('mrdnode.node')"
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "status", "words"),
+    [
+        ("array-message", 0, "wrote 5 images"),
+        ("channels-not-in-header", 1, "on 64 coils (active_channels)"),
+        ("counter-1200", 0, "readout 63 has kspace_encode_step_2 1200"),
+        ("counter-65535", 0, "readout 63 has kspace_encode_step_2 65535"),
+        ("header-huge", 1, "30000 × 30000 × 1 (reconSpace.matrixSize)"),
+        ("json-bom", 0, "wrote 1 image"),
+        ("noise-20000ch", 1, "20000 channels (active_channels)"),
+        ("personal", 0, "wrote 1 image"),
+        ("refused-not-recorded", 1, "encodedSpace.matrixSize"),
+    ],
+)
+def test_faulty_files_end_in_an_image_or_a_cause_within_2_gb(data, tmp_path, name, status, words):
+    command = ["recon", data / "faults" / f"{name}.stream", "-o", tmp_path / "out.h5"]
+    child = subprocess.run([sys.executable, "-c", UNDER_2_GB, *command], capture_output=True, text=True)
+    assert (child.returncode, words in child.stderr) == (status, True), child.stderr

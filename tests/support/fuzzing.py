@@ -23,17 +23,42 @@ from mrdnode.formats.mrd.anonymous import Anonymizer
 from mrdnode.formats.mrd.header import read_header, write_header
 from mrdnode.formats.source import Source
 from mrdnode.formats.sources import open_source
-from mrdnode.node import reconstruct
 from mrdnode.node.catalogue import Catalogue
 from mrdnode.node.pipeline import Pipeline
 from mrdnode.node.server.settings import NodeSettings
 from support import phantoms
-from support.network import config, counted
+from support.network import counted
 from support.scans import cartesian_scan, full_header, trajectory_scan, xsd
 
 NUMBERS = ["0", "-1", "1", "2", "3", "255", "4000", "65535", "65536", "1e-300", "1e-9", "1e30", "1e308", "0.5"]
-WORDS = [*NUMBERS, "nan", "-inf", "9" * 5000, "", " ", "true", "null", "é\x9b", "²", "٣", "2024-13-45", "25:61:00", "x" * 300]
-SIGNS = [*"[]{}:,-#&*!|>'\"%@`?\t\n\0\\/<", "&a ", "*a", "<<: ", "!!binary ", "---\n", '"\\ud800"', '"\\U7fffffff"', "\ufeff", '"\\0"']
+WORDS = [
+    *NUMBERS,
+    "nan",
+    "-inf",
+    "9" * 5000,
+    "",
+    " ",
+    "true",
+    "null",
+    "é\x9b",
+    "²",
+    "٣",
+    "2024-13-45",
+    "25:61:00",
+    "x" * 300,
+]
+SIGNS = [
+    *"[]{}:,-#&*!|>'\"%@`?\t\n\0\\/<",
+    "&a ",
+    "*a",
+    "<<: ",
+    "!!binary ",
+    "---\n",
+    '"\\ud800"',
+    '"\\U7fffffff"',
+    "\ufeff",
+    '"\\0"',
+]
 GADGETRON = """<configuration><version>2</version><stream>
 <gadget><classname>NoiseAdjustGadget</classname></gadget>
 <gadget><classname>PCACoilGadget</classname></gadget>
@@ -54,7 +79,9 @@ def damaged_bytes(raw, rng):
     raw = bytearray(raw)
     for _ in range(rng.randint(1, 4)):
         at, size = rng.randrange(len(raw) + 1), rng.choice([1, 1, 2, 4, 8, 60])
-        other = rng.choice([rng.randbytes(size), b"\xff" * size, bytes(size), raw[rng.randrange(len(raw) + 1) :][:size]])
+        other = rng.choice(
+            [rng.randbytes(size), b"\xff" * size, bytes(size), raw[rng.randrange(len(raw) + 1) :][:size]]
+        )
         raw[at : at + rng.choice([size, size, size, 0, 2 * size])] = other
     return bytes(raw)
 
@@ -98,7 +125,9 @@ def _automatic():
 @cache
 def _chains():
     folder = files("mrdnode.chains")
-    return sorted(each.read_text() for each in [*folder.iterdir(), *(folder / "fragments").iterdir()] if ".yaml" in each.name)
+    return sorted(
+        each.read_text() for each in [*folder.iterdir(), *(folder / "fragments").iterdir()] if ".yaml" in each.name
+    )
 
 
 @cache
@@ -117,7 +146,12 @@ def _messages():
     ]
     nhlbi = b"\x0f\0\0\0" + (4).to_bytes(8, "little") + np.float32(1).tobytes() + b"\4ab"
     opening = [counted(2, "steps: [route]"), counted(3, "<ismrmrdHeader/>"), counted(5, JSON)]
-    return [*opening, scan.stream()[6 + len(scan.xml) : -2], b"\xf0\3" + compressed.tobytes() + nhlbi, *map(wire.encode, others)]
+    return [
+        *opening,
+        scan.stream()[6 + len(scan.xml) : -2],
+        b"\xf0\3" + compressed.tobytes() + nhlbi,
+        *map(wire.encode, others),
+    ]
 
 
 def wire_messages(rng):
