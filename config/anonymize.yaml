@@ -75,6 +75,9 @@ numbers:
   - SNR
   - Uncertainty
 
+# Places in `user_int` of a readout or an image. Gadgetron's T1 mapping reads the saturation time there.
+user_int: [7]
+
 # Anyone can type anything into a text. So of these, only the part that a regular expression finds is kept.
 texts:
   acquisitionSystemInformation.systemVendor:

@@ -111,10 +111,14 @@ class Anonymizer:
 
     def _cleared(self, headers: Array) -> dict[str, Any]:
         names = [name for name in _UNLISTED_FIELDS if name in (headers.dtype.names or ()) and not self._asked_for(name)]
-        for name in names:
-            if headers[name].any():
+        cleared = {name: np.zeros_like(headers[name]) for name in names}
+        if "user_int" in cleared:
+            places = self._listed["user_int"]
+            cleared["user_int"][..., places] = headers["user_int"][..., places]
+        for name, values in cleared.items():
+            if (values != headers[name]).any():
                 self._drop("fields of readouts, images or waveforms", name)
-        return dict.fromkeys(names, 0)
+        return cleared
 
     def _asked_for(self, name: str) -> bool:
         asking = {pattern for pattern in self._keep if _named(name, [pattern])}

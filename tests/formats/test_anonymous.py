@@ -39,15 +39,15 @@ def test_the_user_adds_to_the_list(tmp_path):
         userParameterLong=[xsd.userParameterLongType(name=name, value=1) for name in ("Age", "wip[3]", "VENC_0")],
         userParameterString=[xsd.userParameterStringType(name="Nucleus", value="31P of Jane")],
     )
-    scan.items[0].user_int[0], scan.items[0].user_float[0] = 5, 6
-    keep = ["--keep", "patientWeight_kg", "--keep", "wip*", "--keep", "user_int", "--keep", "typo"]
+    scan.items[0].user_int[:], scan.items[0].user_float[0] = range(1, 9), 6
+    keep = ["--keep", "patientWeight_kg", "--keep", "wip*", "--keep", "user_float", "--keep", "typo"]
     said = mrdnode("convert", scan.save(tmp_path / "raw"), "-o", tmp_path / "out.h5", "--anonymize", *keep).err
     raw = api.read(tmp_path / "out.h5", stored=True)
     assert raw.header.subjectInformation == xsd.subjectInformationType(patientWeight_kg=70)
     assert [each.name for each in raw.header.userParameters.userParameterLong] == ["wip[3]", "VENC_0"]
     assert raw.header.userParameters.userParameterString[0].value == "31P"
     assert raw.header.acquisitionSystemInformation.systemVendor == "Siemens"
-    assert (raw.headers["user_int"][0, 0], raw.headers["user_float"][0, 0]) == (5, 0)
+    assert (raw.headers["user_int"][0].tolist(), raw.headers["user_float"][0, 0]) == ([0] * 7 + [8], 6)
     assert "--keep typo names nothing" in said
 
 
@@ -80,6 +80,15 @@ def assert_same_pixels(raw, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["siemens-grappa-r3.h5", "jemris-spiral.h5", "koma-epi.mrd"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "siemens/converted-epi.h5",
+        "reported/spiral_from_header.h5",
+        "reported/retro_cine.h5",
+        "reported/csi.h5",
+        "real/press-brain.h5",
+    ],
+)
 def test_real_scans_give_the_same_pixels(data, tmp_path, name):
-    assert_same_pixels(data / "raw" / name, tmp_path)
+    assert_same_pixels(data / name, tmp_path)

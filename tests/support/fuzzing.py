@@ -139,6 +139,7 @@ def _messages():
     others = [
         Image(np.ones((1, 1, 2, 2), np.float32), np.zeros((), IMAGE_HEADER), {"WindowCenter": 1}),
         wire.PlainArray((2, 1), np.ones(2)),
+        wire.DicomFile(b"DICM", "a", {"b": 1}),
         wire.Query(1, "version"),
         wire.Response(1, "4"),
         wire.Dependency({"a": 1}),
