@@ -121,6 +121,7 @@ def test_each_changes_the_chain_or_is_named(config, gadget, honoured, warned):
         assert warning.startswith(f"{kind}'s property {change.split('=')[0]} = ")
 
 
+@pytest.mark.slow
 def test_the_snr_of_pseudo_replicas_is_that_of_real_ones():
     shape, rng, repeats = (16, 20), np.random.default_rng(0), 40
     scan, k = RawScan(shape, "spiral", step_1=4, repetition=repeats), phantoms.spiral(4, 20, 250)

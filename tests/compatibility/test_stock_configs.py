@@ -239,7 +239,7 @@ def without_images(name, run):
     assert (len(result), result.notes) == (0, ["the config makes no images; 24 readouts were read"])
 
 
-@pytest.mark.parametrize("way", ["name", "xml"])
+@pytest.mark.parametrize("way", ["name", pytest.param("xml", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", [name for name in compatibility.names() if name.endswith(".xml")])
 def test_its_images(name, way):
     opening = config(name) if way == "name" else counted(2, v2(compatibility.stock_parts(name)))
