@@ -20,6 +20,7 @@ from mrdnode.node.pipeline import Pipeline
 from mrdnode.node.server.worker import warm_up
 
 _SQUARE = {"sequence__matrix": [256, 256], "sequence__fov_mm": [320, 320]}
+_MOST_TIME = {"pars-hypr": 0.8}  # over the scan's. It is the heaviest chain that streams, and needs room to catch up.
 # The chains, the protocol, its changes, and the same in words. All have 8 coils.
 SCANS: list[tuple[str, str, dict[str, Any], str]] = [
     ("cartesian auto", "cartesian", _SQUARE, "256²"),
@@ -88,7 +89,7 @@ def main(path: Path, wanted: list[str]) -> None:
             )
             time_s, delay_s, peak_kib = map(float, printed.split())
             facts = f"{size:17}{scan.scan.duration_s:5.0f} s{delay_s:6.2f} s{peak_kib / 1e3:5.0f} MB"
-            target(f"{chain[:14]:15}{facts}", time_s / scan.scan.duration_s, at_most=1)
+            target(f"{chain[:14]:15}{facts}", time_s / scan.scan.duration_s, at_most=_MOST_TIME.get(chain, 1))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,6 @@ steps:
   - compress_coils
   # Each frame needs new weights. HYPR takes its detail from the composite, so fewer reference points will do.
   - pars: {angular_acceleration: 4}
-  - composite: {window: 8}
+  - composite: {window: 8, step: 4}
   - hypr: {variant: local, blur_px: 4}
   - mip

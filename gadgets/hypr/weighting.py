@@ -22,6 +22,7 @@ from mrdnode.toolbox.threads import in_parallel
 from mrdnode.toolbox.trajectories.views import Views, resample
 
 _FRAMES_CHECKED = 4  # of a series, where the check is no by-product of the fit and costs a NUFFT for each
+_VIEWS_CHECKED = 48  # of such a frame, for each slice. After PARS it has hundreds, which tell no more.
 
 
 class Hypr(Gadget):
@@ -149,8 +150,9 @@ class Hypr(Gadget):
             images = in_subspace(frames, images, composite, self.courses * sets)[wanted]
         if variant not in ("subspace", "unnormalised"):
             some = slice(None, None, -(-len(images) // _FRAMES_CHECKED))
-            views = Views.join(frames[wanted][some])
-            check.add(views, composite.expected(images[some], frames[wanted][some]), noise_variance(views), shape)
+            checked = [_thinned(frame, _VIEWS_CHECKED * shape[0]) for frame in frames[wanted][some]]
+            views = Views.join(checked)
+            check.add(views, composite.expected(images[some], checked), noise_variance(views), shape)
         return images
 
     def _weighted(self, variant: str, frames: Sequence[Views], composite: Composite, wanted: slice) -> Array:
@@ -167,3 +169,8 @@ class Hypr(Gadget):
             return np.stack(in_parallel(lambda at: local(frames[at], expected[at]), range(len(frames))))
         weigh = weighting.original if variant == "original" else weighting.wright_huang
         return np.stack(in_parallel(lambda frame: weigh(frame, composite, self.guard), frames))
+
+
+def _thinned(frame: Views, most: int) -> Views:
+    rows = np.unique(np.linspace(0, len(frame.data) - 1, most).round().astype(int))
+    return Views(frame.trajectory[rows], frame.data[rows])

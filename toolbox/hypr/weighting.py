@@ -13,9 +13,12 @@ from mrdnode.toolbox.arrays import Array
 from mrdnode.toolbox.coils.channels import divided, root_sum_of_squares
 from mrdnode.toolbox.hypr.composite import Composite
 from mrdnode.toolbox.hypr.projection import Projector, pixel_positions
+from mrdnode.toolbox.trajectories.density import density_weights
 from mrdnode.toolbox.trajectories.gridding import Gridder
 from mrdnode.toolbox.trajectories.spokes import as_spokes
 from mrdnode.toolbox.trajectories.views import Views
+
+_LEAST_GAIN = 1e-3  # of the low-pass filter; about the error of gridding
 
 
 def has_profiles(trajectory: Array) -> bool:
@@ -75,8 +78,8 @@ def local(frame: Views, expected: Array, composite: Composite, guard: float, blu
     `expected[view, coil, sample]` is the composite sampled on the frame's views, so that both have the same streaks.
     `blur_px` is the Gaussian's full width at half height. With `keep_phase` the frame is complex, against C's phase.
     """
-    gridder = _low_pass(frame, composite, blur_px)
-    found, reference = gridder(frame.data), gridder(expected)
+    both = Views(frame.trajectory, np.concatenate([frame.data, expected], axis=1))
+    found, reference = np.split(_low_pass(both, composite.magnitude.shape, blur_px), 2)
     level = root_sum_of_squares(reference)
     floor = np.maximum(level, guard * level.max())
     if not keep_phase:
@@ -86,12 +89,13 @@ def local(frame: Views, expected: Array, composite: Composite, guard: float, blu
 
 def unnormalised(frame: Views, composite: Composite, blur_px: float) -> Array:
     """`C / max(C) · blur(frame)`. It squares the composite's contrast, and so is not quantitative."""
-    blurred = root_sum_of_squares(_low_pass(frame, composite, blur_px)(frame.data))
+    blurred = root_sum_of_squares(_low_pass(frame, composite.magnitude.shape, blur_px))
     return np.asarray(divided(composite.magnitude, composite.magnitude.max()) * blurred)
 
 
-def _low_pass(frame: Views, composite: Composite, blur_px: float) -> Gridder:
-    gridder = Gridder(frame.trajectory, composite.magnitude.shape)
+def _low_pass(frame: Views, shape: tuple[int, ...], blur_px: float) -> Array:
+    """Coil images, from only the stretch of the readouts that the filter passes."""
     window = np.exp(-((np.pi * blur_px) ** 2) / math.log(16) * np.sum(frame.trajectory**2, axis=2))
-    gridder.weights = gridder.weights * window
-    return gridder
+    density = window * density_weights(frame.trajectory, shape[-frame.trajectory.shape[2] :])
+    passed = window.max(axis=0) >= _LEAST_GAIN * window.max()
+    return Gridder(frame.trajectory[:, passed], shape, density[:, passed])(frame.data[..., passed])
