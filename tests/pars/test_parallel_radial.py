@@ -106,8 +106,19 @@ def test_weights_are_kept_for_each_trajectory_until_refreshed(refresh, calibrati
     assert error(pixels(result), np.multiply.outer(np.arange(1, 7), TRUTH)) < 0.04
 
 
+def test_new_spokes_begin_at_the_nyquist_radius():
+    k = phantoms.spokes(np.pi * np.arange(32) / 32, 128)
+    views = Views(k, phantoms.coil_kspace(k, SHAPE, 4).astype(np.complex64))
+    synthesiser = Synthesiser(views, (1, *SHAPE), Options())
+    made = synthesiser(views.data)[32:].any(axis=1)
+    cycles = np.linalg.norm(synthesiser.trajectory[32:], axis=2) * 64
+    assert 32 / np.pi < cycles[made].min() < 32 / np.pi + 0.5
+
+
 @pytest.mark.parametrize("chain", ["pars", "cg-sense"])
-@pytest.mark.parametrize("twist", [0, 0.37, None], ids=["stack", "interleaved stack", "3D radial"])
+@pytest.mark.parametrize(
+    "twist", [0, 0.37, pytest.param(None, marks=pytest.mark.slow)], ids=["stack", "interleaved stack", "3D radial"]
+)
 def test_volumes(twist, chain):
     shape = (28, 28, 32) if twist is None else (4, 40, 48)
     scan = RawScan(shape, "radial", step_2=1 if twist is None else 4)
@@ -212,7 +223,10 @@ def test_combining_by_maps_keeps_the_magnitude_and_differences_of_phase(method):
     assert error(later, first * np.exp(0.8j)) < 1e-3
 
 
-@pytest.mark.parametrize("options", [{}, {"pars__radial_acceleration": 1}, {"pars__angular_acceleration": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, *(pytest.param({f"pars__{way}_acceleration": 1}, marks=pytest.mark.slow) for way in ("radial", "angular"))],
+)
 def test_no_system_is_singular_with_a_bright_rim_and_no_noise(options):
     shape, rim = (128, 128), [((0, 0, 0), (0.345, 0.46, 1), 1), ((0, -0.01, 0), (0.33, 0.437, 1), -0.8)]
     scan = RawScan(shape, "radial")

@@ -13,6 +13,7 @@ from mrdnode.toolbox.coils.sensitivities import inset, resampled
 from mrdnode.toolbox.hypr.stack import is_stack
 from mrdnode.toolbox.pars import weights
 from mrdnode.toolbox.pars.geometry import Family, families
+from mrdnode.toolbox.trajectories.spokes import as_spokes
 from mrdnode.toolbox.trajectories.views import Views
 
 _SUPPORT_LEVEL = 0.08  # Of the peak: above the ringing of a low-resolution image.
@@ -104,6 +105,10 @@ def _calibrated(
             f"{len(trajectory)} readouts sample too little of the centre of k-space fully to calibrate PARS"
         )
     maps = weighted_maps(source, shape, radius, _coarse(shape, dimensions, gaps, trajectory), options, given)
+    if as_spokes(trajectory):
+        # The measured radius forgives small gaps, which suits the maps. New spokes must begin at the exact one,
+        # or a bright spot throws a fan of streaks across the far side of the image.
+        radius = min(radius, len(trajectory) / (math.pi * size))
     correlate = weights.kspace_correlation if options.formulation == "kspace" else weights.image_correlation
     ridge = options.ridge
     ridges = (
