@@ -220,6 +220,7 @@ def test_a_square_of_vessels_needs_a_third_view(angles, expected):
     assert found[vessels.values > 0, 0] == pytest.approx(expected, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_shift_of_three_voxels_is_recovered():
     shift_mm = np.array([4.5, -4, 3.5])
     result = scan_of(shift_mm=shift_mm, volume="before").reconstruct("fusion")
@@ -241,6 +242,7 @@ def test_three_views_less_their_tissue(radial):
     assert curve_error(scan.reconstruct("fusion")) <= 0.10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"hypr__variant": "unnormalised"}, {"grid_volumes__series_too": True}], ids=str)
 def test_other_reconstructions_of_the_series_still_show_what_fills_first(usual, settings):
     volumes = pixels(usual.reconstruct("fusion", **settings))

@@ -10,6 +10,7 @@ from support.scans import RawScan, cartesian_lines, pixels, trajectory_scan
 
 SMALL = {"sequence__matrix": 32, "sequence__frames": 8, "sequence__dwell_us": 8, "receiver__coils": 2}
 SHAPE = (16, 20)
+QUICK = {"hypr__variant": "original"}  # The sorting is under test, and not HYPR.
 
 
 def stripped(scan, *, counters=False, stamps=False, marks=False, late=False):
@@ -48,7 +49,7 @@ def said(results):
 )
 def test_every_source_gives_the_same_frames(settings, beats):
     scan = Emulated("gated-mra", **SMALL, **settings)
-    expected = frames_of(scan.run("gated-hypr"))
+    expected = frames_of(scan.run("gated-hypr", **QUICK))
     assert len(expected) == 6 * beats
     scan.header.encoding[0].encodingLimits.phase = None
     for name, without in {
@@ -56,7 +57,7 @@ def test_every_source_gives_the_same_frames(settings, beats):
         "trigger channel": {"stamps": True},
         "R waves": {"stamps": True, "marks": True, "late": True},
     }.items():
-        results = scan.run("gated-hypr", stripped(scan, counters=True, **without))
+        results = scan.run("gated-hypr", stripped(scan, counters=True, **without), **QUICK)
         assert name in said(results)
         assert ("1 of 8 heartbeats were rejected" in said(results)) == (beats == 7)
         assert frames_of(results).keys() == expected.keys()
@@ -127,6 +128,7 @@ def test_prospective_windows_have_one_length():
     assert [image.physiology_time_stamp[0] * 2.5 // 100 for image in result] == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_the_emulators_segmented_cine_matches_its_truth():
     result = Emulated(
         "cine", sequence__matrix=[64, 48], sequence__frames=6, receiver={"coils": 2, "noise": 1e-5}

@@ -114,9 +114,9 @@ def test_snapshots_of_another_writers_scan_across_midnight(usual):
     [
         ({"harmonic_fit__domain": "k-t"}, 0.02),
         ({"motion_model__method": "prediction"}, 0.08),
-        ({"motion_model__method": "refined"}, 0.08),
-        ({"motion_model__warp": "always"}, 0.02),
-        ({"motion_model__fundamentals_hz": [HEART_HZ, BREATH_HZ]}, 0.02),
+        pytest.param({"motion_model__method": "refined"}, 0.08, marks=pytest.mark.slow),
+        pytest.param({"motion_model__warp": "always"}, 0.02, marks=pytest.mark.slow),
+        pytest.param({"motion_model__fundamentals_hz": [HEART_HZ, BREATH_HZ]}, 0.02, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -160,6 +160,7 @@ def test_a_slice_with_no_heart_in_it_gets_no_warning():
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_a_window_at_one_tr(usual):
     result = usual.scan.reconstruct(
         "harmonic", snapshots__interval_ms=20, snapshots__start_s=3, snapshots__duration_s=1
@@ -177,6 +178,7 @@ def test_data_made_from_the_model_are_recovered_to_rounding(order):
     assert passes.error(passes.scan.reconstruct("harmonic")) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

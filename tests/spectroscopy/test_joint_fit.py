@@ -39,6 +39,7 @@ def head(nod=0.0):
     return scan
 
 
+@pytest.mark.slow
 def test_maps_under_water_and_fat_in_an_uneven_field():
     result, truth, inside = head().reconstruct(), TRUTH[:, ::FINE, ::FINE], BRAIN[::FINE, ::FINE] > 0.5
     errors = [phantoms.error(found[inside], true[inside]) for found, true in zip(pixels(result), truth, strict=True)]

@@ -148,6 +148,7 @@ def test_a_single_voxels_images_conform(press, tmp_path):
     assert "0 errors, 0 warnings" in mrdnode("check", tmp_path / "out.h5", "--strict").out
 
 
+@pytest.mark.slow
 def test_nifti_mrs_loads_in_its_own_package_and_the_picture_is_drawn(press, tmp_path):
     for number, scan in enumerate((press, stepped())):
         options = ["--set=spectral_hypr.composite=none"] * number
