@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from mrdnode.core.standard import Array
-from mrdnode.emulator.blocks import Block, Cue, View
+from mrdnode.emulator.blocks import NO_TIME, Block, Cue, View
 from mrdnode.emulator.physiology import Physiology
-from mrdnode.emulator.pulses import Pulse, PulseLibrary
-from mrdnode.emulator.scanner import Scanner
+from mrdnode.emulator.pulses import Pulse, PulseLibrary, Slab
+
+PHASE_CORRECTION = "phase correction"  # a label of our own; Pulseq's NAV stands for this too
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +27,27 @@ class Readout:
     demodulation: Array  # [sample], the receiver's phase
     centre: int  # the sample nearest k = 0
     excitation: Pulse | None
+    crossing: tuple[Pulse, ...]  # the refocusing pulses since then whose slabs cut the excited one down, as in PRESS
     labels: Mapping[str, int]
     view: View
-    history: Sequence[tuple[Block, Array, float, float]]  # since the excitation: block, k at its start, from, to
+    history: Sequence[tuple[Block, float, float]]  # since the excitation: block, from, to
 
     @cached_property
     def motion_encoding(self) -> tuple[float, Array]:
         """Up to the echo: the b-value in s/mm², and the phase in radians per mm/s along each gradient axis."""
-        b_value, phase = 0.0, np.zeros(3)
-        for block, start_per_m, from_s, to_s in self.history:
-            times_s = np.linspace(from_s, to_s, 65)
-            radians_per_mm = 2e-3 * np.pi * (start_per_m + block.moment_per_m(times_s))
-            b_value += np.trapezoid(np.sum(radians_per_mm**2, axis=1), times_s)
-            phase += np.trapezoid(radians_per_mm, times_s, axis=0)
-        return b_value, phase
+        stretch = NO_TIME
+        for block, from_s, to_s in self.history:
+            stretch = stretch.then(block.stretch(from_s, np.array([to_s])))
+        return (2 * np.pi) ** 2 * float(stretch.second[0]), 2 * np.pi * stretch.first[0]
+
+    @property
+    def slab(self) -> Slab | None:
+        return self.excitation.slab if self.excitation else None
+
+    @property
+    def slabs(self) -> tuple[Slab, ...]:
+        """The signal comes from where all of these meet."""
+        return tuple(pulse.slab for pulse in (self.excitation, *self.crossing) if pulse and pulse.slab)
 
     @property
     def echo_s(self) -> float:
@@ -47,11 +55,11 @@ class Readout:
 
     @property
     def slice_mm(self) -> float:
-        return self.excitation.slab.centre_mm if self.excitation and self.excitation.slab else 0.0
+        return self.slab.centre_mm if self.slab else 0.0
 
     @property
     def is_imaging(self) -> bool:
-        return not any(map(self.labels.get, ("NOISE", "NAV"))) and self.excitation is not None
+        return not any(map(self.labels.get, ("NOISE", "NAV", PHASE_CORRECTION))) and self.excitation is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +76,15 @@ class Played:
         return self.start_s + self.block.duration_s
 
 
-def play(blocks: Iterable[Block], scanner: Scanner, physiology: Physiology) -> Iterator[Played]:
-    pulses = PulseLibrary(scanner.larmor_hz)
-    larmor_mhz = scanner.larmor_hz * 1e-6
+def play(blocks: Iterable[Block], larmor_hz: float, physiology: Physiology) -> Iterator[Played]:
+    pulses = PulseLibrary(larmor_hz)
+    larmor_mhz = larmor_hz * 1e-6
     labels: Counter[str] = Counter()
     time_s, excited_s, readouts, paused = 0.0, 0.0, 0, False
     excitation: Pulse | None = None
+    crossing: tuple[Pulse, ...] = ()
     k_per_m = np.zeros(3)
-    history: list[tuple[Block, Array, float, float]] = []
+    history: list[tuple[Block, float, float]] = []
     for block in blocks:
         from_s = 0.0
         if block.cue:
@@ -93,9 +102,10 @@ def play(blocks: Iterable[Block], scanner: Scanner, physiology: Physiology) -> I
             moment = block.moment_per_m(np.array([centre_s]))[0]
             if pulse.use == "excitation":
                 excitation, excited_s, k_per_m = pulse, time_s + centre_s, -moment
-                history, from_s = [], centre_s
+                history, from_s, crossing = [], centre_s, ()
             elif pulse.use == "refocusing":
                 k_per_m = -k_per_m - 2 * moment
+                crossing += (pulse,) * _cuts_across(pulse, [excitation, *crossing])
         if block.adc:
             times_s = block.sample_times_s
             path = k_per_m + block.moment_per_m(times_s)
@@ -109,16 +119,24 @@ def play(blocks: Iterable[Block], scanner: Scanner, physiology: Physiology) -> I
                 demodulation=_demodulation(block, larmor_mhz),
                 centre=_centre(path),
                 excitation=excitation,
+                crossing=crossing,
                 labels=dict(labels),
                 view=block.view,
-                history=[*history, (block, k_per_m, from_s, times_s[_centre(path)])],
+                history=[*history, (block, from_s, times_s[_centre(path)])],
             )
             readouts += 1
         yield Played(block, time_s, paused, pulse, phase, readout)
         paused &= not (pulse and pulse.use == "excitation")
-        history.append((block, k_per_m, from_s, block.duration_s))
+        history.append((block, from_s, block.duration_s))
         k_per_m = k_per_m + block.area_per_m
         time_s += block.duration_s
+
+
+def _cuts_across(pulse: Pulse, earlier: Sequence[Pulse | None]) -> bool:
+    if not pulse.slab:
+        return False
+    normal = pulse.slab.normal
+    return all(each and each.slab and abs(np.dot(each.slab.normal, normal)) < 0.01 for each in earlier)
 
 
 def _centre(path: Array) -> int:
@@ -133,5 +151,5 @@ def _demodulation(block: Block, larmor_mhz: float) -> Array:
     phase = adc.phase_offset + adc.phase_ppm * larmor_mhz
     if adc.phase_modulation is not None and len(adc.phase_modulation):
         phase = phase + adc.phase_modulation
-    offset_hz = (adc.freq_offset + adc.freq_ppm * larmor_mhz) * (1 if block.gradients else -1)
+    offset_hz = adc.freq_offset + adc.freq_ppm * larmor_mhz
     return np.asarray(np.exp(1j * (phase + 2 * np.pi * offset_hz * (block.sample_times_s - adc.delay))))

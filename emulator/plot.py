@@ -64,7 +64,7 @@ def _draw_diagram(shown: list[Played], axes: dict[str, Axes]) -> None:
 def _draw_trajectory(setup: Setup, axes: Axes) -> None:
     examples = setup.survey.examples
     for readout in examples[:: len(examples) // _READOUTS_DRAWN + 1]:
-        axes.plot(*(readout.k_per_m @ readout.view.axes.T)[:, :2].T, linewidth=0.6)
+        axes.plot(*readout.view.stored(readout.k_per_m)[:, :2].T, linewidth=0.6)
     axes.set(title="first frame", xlabel="kx (1/m)", ylabel="ky (1/m)", aspect="equal")
 
 

@@ -51,7 +51,10 @@ class Protocol(Settings):
     scanner: Scanner
     sequence: Annotated[Radial | Radial3d | Cartesian | Projections | PulseqFile, Field(discriminator="kind")]
     subject: Annotated[Chest | Brain | Vessels | ImageFile | Tubes | Ball, Field(discriminator="kind")]
-    engine: Literal["fast", "bloch"] = Field("fast", description="Steady-state signals, or isochromats.")
+    engine: Literal["fast", "bloch"] = Field("fast", description="Steady-state signals, or phase graphs.")
+    phase_states: int | None = Field(
+        None, ge=4, description="The most states that `bloch` follows. By default 32 to 1,024, fewer for more spins."
+    )
     receiver: Receiver = Receiver()
     physiology: PhysiologySettings = PhysiologySettings()
     placement: Placement = Placement()

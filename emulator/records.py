@@ -8,7 +8,7 @@ import numpy as np
 from mrdnode.core import Acquisitions, Flag, Waveform
 from mrdnode.core.standard import ACQUISITION_HEADER, WAVEFORM_HEADER, Array, WaveformId, bits
 from mrdnode.emulator.physiology import TICK_S, Physiology
-from mrdnode.emulator.player import Played, Readout
+from mrdnode.emulator.player import PHASE_CORRECTION, Played, Readout
 from mrdnode.emulator.scanner import GAMMA_HZ_PER_T
 from mrdnode.emulator.setup import Setup
 from mrdnode.emulator.survey import Counting
@@ -23,7 +23,12 @@ _RESPIRATION_STEP_TICKS = 8
 _ECG_ZERO, _ECG_COUNTS_PER_MV, _TRIGGER = 2048, 500, 16384
 _NOISE_SAMPLES, _NOISE_DWELL_S = 256, 5e-6
 _MOST_WAVEFORM_SAMPLES = 2**16 - 1
-_LABEL_FLAGS = {"NOISE": Flag.NOISE, "NAV": Flag.NAVIGATOR, "REV": Flag.REVERSE}
+_LABEL_FLAGS = {
+    "NOISE": Flag.NOISE,
+    "NAV": Flag.NAVIGATOR,
+    "REV": Flag.REVERSE,
+    PHASE_CORRECTION: Flag.PHASE_CORRECTION,
+}
 
 
 def _ticks(time_s: float) -> int:
@@ -68,9 +73,10 @@ class Recorder:
     def readout(self, readout: Readout, data: Array) -> Acquisitions:
         setup, layout = self._setup, self._setup.layout(readout)
         trajectory = None
-        if layout.trajectory != "cartesian" or setup.protocol.sequence.kind == "pulseq":
-            cycles = readout.k_per_m @ readout.view.axes.T * layout.recon.voxel_mm[::-1] / 1e3
+        if layout.trajectory != "cartesian" or (setup.protocol.sequence.kind == "pulseq" and not layout.fids):
+            cycles = readout.view.stored(readout.k_per_m) * layout.recon.voxel_mm[::-1] / 1e3
             trajectory = cycles[None, :, : 2 if layout.recon.shape[0] == 1 else 3].astype(np.float32)
+        data = data.conj() if readout.view.conjugate else data
         block = self._acquisition(data, readout.start_s, readout.dwell_s, trajectory)
         header = block.headers
         key, counters = self._counting(readout)

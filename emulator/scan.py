@@ -31,7 +31,7 @@ class EmulatedScan:
         self.setup = Setup(protocol, seed, note)
         self.header = header_of(self.setup, name)
         self.physiology = self.setup.new_physiology()
-        self.elapsed_s = 0.0
+        self.elapsed_s, self._realtime = 0.0, False
         self._engine: Engine = (BlochEngine if protocol.engine == "bloch" else FastEngine)(self.setup, self.physiology)
         self._truth = Truth(self.setup, self.physiology)
 
@@ -40,10 +40,11 @@ class EmulatedScan:
         return self.setup.survey.duration_s
 
     def fraction_done(self) -> float:
-        return min(self.elapsed_s / self.duration_s, 1.0)
+        return min((self.elapsed_s if self._realtime else self._engine.done_s()) / self.duration_s, 1.0)
 
     def messages(self, *, realtime: bool = False) -> Iterator[Message]:
         """Readouts and waveforms in the order in which they are complete; if `realtime`, none before its time."""
+        self._realtime = realtime
         return _paced(self._timed()) if realtime else _in_blocks(message for _, message in self._timed())
 
     def truth(self) -> Iterator[Image]:

@@ -7,41 +7,50 @@ import numpy as np
 
 from mrdnode.core.standard import Array
 from mrdnode.emulator.coils import CoilArray
-from mrdnode.emulator.inference import infer_layout
-from mrdnode.emulator.physiology import Physiology
+from mrdnode.emulator.physiology import Motion, Physiology
 from mrdnode.emulator.player import Played, Readout, play
 from mrdnode.emulator.protocol import Protocol
+from mrdnode.emulator.pulseq.events import read_sequence
+from mrdnode.emulator.pulseq.plan import Plan, plan_of
 from mrdnode.emulator.sequences.base import Layout
 from mrdnode.emulator.sequences.pulseq import PulseqFile
 from mrdnode.emulator.subjects.base import Lattice, Subject
-from mrdnode.emulator.survey import survey_of
+from mrdnode.emulator.survey import checked, survey_of
 
 THIN_SLICE_MM = 20.0
 
 
 class Setup:
     def __init__(self, protocol: Protocol, seed: int, note: Callable[[str], None]) -> None:
-        self.protocol, self.seed = protocol, seed
+        self.protocol, self.seed, self.note = protocol, seed, note
         self.subject: Subject = protocol.subject.build()
         self.coils = CoilArray(protocol.receiver, self.subject.half_size_mm)
         self.axes = protocol.placement.axes
         self.centre_mm = np.array(protocol.placement.centre_mm, float)
         sequence = protocol.sequence
         name = str(sequence.file) if isinstance(sequence, PulseqFile) else "the sequence"
-        self.survey = survey_of(self.timeline(self.new_physiology()), protocol.scanner, name)
-        self.layouts: list[Layout] = (
-            [infer_layout(self.survey, sequence.fov_mm(), note)]
-            if isinstance(sequence, PulseqFile)
-            else sequence.layouts()
-        )
+        self._plan: Plan | None = None
+        timeline = checked(self.timeline(self.new_physiology()), protocol.scanner, note)
+        if isinstance(sequence, PulseqFile):
+            readouts = (played.readout for played in timeline if played.readout)
+            self._plan = plan_of(readouts, read_sequence(sequence.file).fov_mm, sequence.conjugate, note)
+            self.layouts: list[Layout] = self._plan.layouts
+            timeline = self.timeline(self.new_physiology())
+        else:
+            self.layouts = sequence.layouts()
+        self.survey = survey_of(timeline, name)
         shifts_hz = [protocol.scanner.offset_hz(species.ppm) for species in self.subject.species]
         self.offsets_hz = np.array(shifts_hz) + protocol.imperfections.b0_offset_hz
+        self.diffusion_mm2_per_s = np.array([species.diffusion_mm2_per_s for species in self.subject.species], float)
+        self.r2_prime_hz = np.array([species.r2_prime_hz for species in self.subject.species])
 
     def new_physiology(self) -> Physiology:
         return Physiology(self.protocol.physiology, self.seed, self.protocol.sequence.has_mask)
 
     def timeline(self, physiology: Physiology) -> Iterator[Played]:
-        return play(self.protocol.sequence.blocks(self.protocol.scanner, self.seed), self.protocol.scanner, physiology)
+        scanner = self.protocol.scanner
+        timeline = play(self.protocol.sequence.blocks(scanner, self.seed), scanner.larmor_hz, physiology)
+        return self._plan.applied(timeline) if self._plan else timeline
 
     def layout(self, readout: Readout) -> Layout:
         return self.layouts[readout.view.encoding]
@@ -51,16 +60,19 @@ class Setup:
         return np.asarray(readout.view.axes @ self.axes)
 
     def slice_offset_mm(self, readout: Readout) -> Array:
-        """From the centre of the field of view to that of the readout's slice, on the gradient axes."""
-        slab = readout.excitation and readout.excitation.slab
-        return np.array(slab.normal) * slab.centre_mm if slab else np.zeros(3)
+        """From the centre of the field of view to that of the readout's slice or voxel, on the gradient axes."""
+        layout, offset_mm = self.layout(readout), np.zeros(3)
+        for slab in readout.slabs:
+            if layout.recon.shape == (1, 1, 1) or abs(readout.view.axes[2] @ slab.normal) > 0.999:
+                offset_mm += np.array(slab.normal) * slab.centre_mm
+        return offset_mm
 
     def position_mm(self, readout: Readout) -> Array:
         return np.asarray(self.centre_mm + self.slice_offset_mm(readout) @ self.axes)
 
     def is_thin(self, readout: Readout) -> bool:
         """Whether the subject can be taken not to change across the readout's slice."""
-        slab = readout.excitation and readout.excitation.slab
+        slab = readout.slab
         across = slab and abs(readout.view.axes[2] @ slab.normal) > 0.999 and slab.thickness_mm <= THIN_SLICE_MM
         return bool(across) and self.layout(readout).recon.shape[0] == 1
 
@@ -69,15 +81,13 @@ class Setup:
         recon = self.layout(readout).recon
         return 1 / (math.prod(recon.voxel_mm) * math.sqrt(math.prod(recon.shape)))
 
-    def motion_factors(self, readout: Readout) -> Array:
+    def motion_factors(self, readout: Readout, motion: Motion) -> Array:
         """Per species: what diffusion and flow have done to the signal by the echo."""
-        species = self.subject.species
-        if not any(each.diffusion_mm2_per_s or any(each.velocity_mm_per_s) for each in species):
-            return np.ones(len(species))
+        velocities = self.subject.velocities_mm_per_s(motion)
+        if not (self.diffusion_mm2_per_s.any() or velocities.any()):
+            return np.ones(len(velocities))
         b_value, phase = readout.motion_encoding
-        return np.exp(
-            [1j * phase @ self.axes @ each.velocity_mm_per_s - b_value * each.diffusion_mm2_per_s for each in species]
-        )
+        return np.asarray(np.exp(1j * velocities @ (phase @ self.axes) - b_value * self.diffusion_mm2_per_s))
 
     def delay_error_per_m(self, readout: Readout) -> Array:
         return np.asarray(-readout.gradient_hz_per_m * self.protocol.imperfections.gradient_delay_us * 1e-6)

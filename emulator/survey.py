@@ -1,15 +1,14 @@
 """A dry run of the sequence. The header, the flags and the engines need to know what is coming."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from mrdnode.core.errors import ChainError
-from mrdnode.core.standard import Array
-from mrdnode.emulator.blocks import Block, check_limits
+from mrdnode.emulator.blocks import Block, check_limits, off_raster
 from mrdnode.emulator.player import Played, Readout
 from mrdnode.emulator.pulses import Slab
 from mrdnode.emulator.scanner import Scanner
@@ -42,16 +41,13 @@ class FrameKey(NamedTuple):
 
 
 class Counting:
-    """A readout's counters: its labels, or, for lines and slices that have none, the order of arrival."""
+    """A readout's counters: its labels, or, for lines that have none, the order of arrival."""
 
     def __init__(self) -> None:
-        self._slices: dict[float, int] = {}
         self._lines: Counter[FrameKey] = Counter()
 
     def __call__(self, readout: Readout) -> tuple[FrameKey, dict[str, int]]:
         counters = {counter: readout.labels.get(label, 0) for counter, label in COUNTER_LABELS.items()}
-        if "SLC" not in readout.labels and readout.excitation:
-            counters["slice"] = self._slices.setdefault(readout.slice_mm, len(self._slices))
         key = FrameKey(readout.view.encoding, *(counters[name] for name in FrameKey._fields[1:]))
         if "LIN" not in readout.labels and readout.is_imaging:
             counters["kspace_encode_step_1"] = self._lines[key] % 2**16
@@ -73,43 +69,55 @@ class Survey:
     echo_times_s: dict[int, tuple[float, float]] = field(default_factory=dict)  # by contrast: (|k|, time)
     repetition_times_s: Counter[float] = field(default_factory=Counter)
     flips_deg: Counter[float] = field(default_factory=Counter)
-    slabs: set[Slab | None] = field(default_factory=set)
     refocuses: bool = False
-    reach_per_m: Array = field(default_factory=lambda: np.zeros(3))
+    shims: bool = False
     examples: list[Readout] = field(default_factory=list)  # the first frame's readouts
 
 
-def survey_of(timeline: Iterable[Played], scanner: Scanner, name: str) -> Survey:
+def checked(timeline: Iterable[Played], scanner: Scanner, note: Callable[[str], None]) -> Iterator[Played]:
+    """The same blocks, as long as the scanner can play them."""
+    seen: set[tuple[object, ...]] = set()
+    on_raster = True
+    for number, played in enumerate(timeline, 1):
+        if (shape := _shape_of(played.block)) not in seen:
+            where = played.block.origin or f"the sequence, block {number}"
+            check_limits(played.block, scanner, where)
+            seen.update([shape] if shape else [])
+            if on_raster and (problem := off_raster(played.block, scanner)):
+                if not played.block.origin:
+                    raise ChainError(f"{where}: {problem}")
+                note(f"{where}: {problem}; the file is played as it is written")  # It may be for another scanner.
+                on_raster = False
+        yield played
+
+
+def survey_of(timeline: Iterable[Played], name: str) -> Survey:
     survey, counting = Survey(), Counting()
     excited_s: dict[Slab | None, float] = {}
-    checked: set[tuple[object, ...]] = set()
-    for number, played in enumerate(timeline, 1):
-        if (shape := _shape_of(played.block)) not in checked:
-            check_limits(played.block, scanner, f"{name}, block {number}")
-            checked.update([shape] if shape else [])
+    for played in timeline:
         survey.duration_s = played.end_s
         if played.pulse and played.pulse.use == "excitation":
             slab = played.pulse.slab
             if slab in excited_s:
                 survey.repetition_times_s[round(played.start_s - excited_s[slab], 7)] += 1
             excited_s[slab] = played.start_s
-            survey.slabs.add(slab)
             survey.flips_deg[round(played.pulse.flip_deg, 2)] += 1
         survey.refocuses |= bool(played.pulse and played.pulse.use == "refocusing")
+        survey.shims |= bool(played.pulse and played.pulse.shim)
         if played.readout:
             survey.readouts += 1
             key, counters = counting(played.readout)
             if played.readout.is_imaging:
                 _note(survey, played.readout, key, counters)
-    if not survey.frames:
-        raise ChainError(f"{name} has no ADC event after an excitation pulse, so it would acquire nothing")
+    if not survey.readouts:
+        raise ChainError(f"{name} has no ADC event, so it would acquire nothing")
     return survey
 
 
 def _shape_of(block: Block) -> tuple[object, ...]:
     """Blocks of one timing, with amplitudes within a part in a thousand, need checking only once."""
     if any(gradient.type != "trap" for gradient in block.gradients):
-        return ()
+        return (block.origin,) if block.origin else ()
     lobes = (
         (f"{abs(lobe.amplitude):.3e}", lobe.delay, lobe.rise_time, lobe.flat_time, lobe.fall_time)
         for lobe in block.gradients
@@ -130,6 +138,5 @@ def _note(survey: Survey, readout: Readout, key: FrameKey, counters: dict[str, i
             readout.since_excitation_s[readout.centre],
         )
         survey.echo_times_s[key.contrast] = min(survey.echo_times_s.get(key.contrast, echo), echo)
-    survey.reach_per_m = np.maximum(survey.reach_per_m, np.abs(readout.k_per_m).max(axis=0))
     if key == next(iter(survey.frames)) and len(survey.examples) < _READOUTS_KEPT:
         survey.examples.append(readout)

@@ -1,7 +1,11 @@
 """What `scan` does."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +13,7 @@ from typing import Any
 from mrdnode.core import Acquisitions, Message, MrdnodeError, Text
 from mrdnode.emulator.protocol import load_protocol
 from mrdnode.emulator.scan import EmulatedScan
-from mrdnode.emulator.sequences.pulseq import save_sequence
+from mrdnode.emulator.sequences.pulseq import PulseqFile, save_sequence
 from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.mrd.sockets import Address
 from mrdnode.formats.mrd.wire import HeaderXml
@@ -19,6 +23,8 @@ from mrdnode.formats.source import Source
 from mrdnode.node import jobs
 from mrdnode.node.terminal import progress, say
 from mrdnode.toolbox.threads import announce_compiling
+
+_REPORT_EVERY_S = 15.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,9 @@ def emulate(
         )
         scan = EmulatedScan(loaded, name, seed, lambda text: say(Text(text)))
         header = HeaderXml(write_header(scan.header))
-        if sequence:
+        if sequence and isinstance(loaded.sequence, PulseqFile):
+            shutil.copyfile(loaded.sequence.file, sequence)
+        elif sequence:
             save_sequence(
                 loaded.sequence.blocks(loaded.scanner, seed), loaded.scanner, scan.setup.layouts[0], name, sequence
             )
@@ -80,7 +88,8 @@ def emulate(
 
         for write in filter(None, (raw, truth)):
             write(header)
-        with progress(f"Scanning {name}", scan.fraction_done, always=bar):
+        label, done = f"Scanning {name}", scan.fraction_done
+        with progress(label, done, always=bar) if bar or sys.stderr.isatty() else progress_lines(label, done):
             if to.server:
                 images = jobs.Output(to.images, force=to.force) if to.images else None
                 jobs.send(Source(name, header.xml, recorded()), to.server, to.chain, images, to.timeout_s)
@@ -92,6 +101,26 @@ def emulate(
                 truth(image)
     if to.raw:
         jobs.Output(to.raw).report(readouts, "readout")
+
+
+@contextmanager
+def progress_lines(label: str, fraction_done: Callable[[], float], every_s: float = _REPORT_EVERY_S) -> Iterator[None]:
+    """For a log, where there can be no bar. A short run says nothing."""
+    over, start_s = threading.Event(), time.monotonic()
+
+    def report() -> None:
+        while not over.wait(every_s):
+            if done := fraction_done():
+                left_s = (time.monotonic() - start_s) * (1 - done) / done
+                say(Text(f"{label}: {done:.0%} done, about {left_s:.0f} s left"))
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        yield
+    finally:
+        over.set()
+        reporter.join()
 
 
 def _check_distinct(protocol: str, to: Destinations) -> None:

@@ -15,3 +15,6 @@ class Received(NamedTuple):
 
 class Engine(Protocol):
     def run(self, timeline: Iterable[Played]) -> Iterator[Received]: ...
+
+    def done_s(self) -> float:
+        """How much of the scan's time the work so far stands for."""

@@ -44,9 +44,19 @@ class FastEngine:
             raise ChainError(
                 "the fast engine knows only spoiled gradient echoes; for spin echoes use --set engine=bloch"
             )
+        if setup.survey.shims:
+            raise ChainError("the fast engine knows no RF shims; use --set engine=bloch")
         self._setup, self._physiology = setup, physiology
+        self._done_s = 0.0
+        subject = setup.subject
+        probes_mm = subject.half_size_mm * np.random.default_rng(0).uniform(-1, 1, (1000, 3))
+        if subject.b0_hz(probes_mm, setup.protocol.scanner.field_t).any() or (subject.b1(probes_mm) != 1).any():
+            setup.note("the fast engine leaves out the subject's maps of B0 and B1; --set engine=bloch has them")
         self._offsets_hz = tuple(setup.offsets_hz.tolist())
         self._scenes: dict[tuple[object, ...], EllipseSlice | Raster] = {}
+
+    def done_s(self) -> float:
+        return self._done_s
 
     def run(self, timeline: Iterable[Played]) -> Iterator[Received]:
         batch: list[_Job] = []
@@ -83,15 +93,15 @@ class FastEngine:
 
     def _job(self, readout: Readout, cycle: _Cycle, phase: complex) -> _Job:
         setup, times_s = self._setup, readout.since_excitation_s
+        motion = self._physiology.motion(readout.echo_s)
         rates_hz = setup.subject.rates_hz(readout.echo_s - self._physiology.injection_s)
         k_per_mm = (readout.k_per_m + setup.delay_error_per_m(readout)) / 1e3
-        k_per_mm -= np.outer(times_s, setup.protocol.imperfections.b0_gradient_hz_per_mm)
+        k_per_mm += np.outer(times_s, setup.protocol.imperfections.b0_gradient_hz_per_mm)
         amplitudes = self._steady_state(readout, cycle, rates_hz[:, 0], k_per_mm[readout.centre])
-        amplitudes = amplitudes * setup.motion_factors(readout)
-        decay_hz = rates_hz[:, 1] + [species.r2_prime_hz for species in setup.subject.species]
-        signals = amplitudes * np.exp(np.outer(times_s, 2j * np.pi * setup.offsets_hz - decay_hz))
+        amplitudes = amplitudes * setup.motion_factors(readout, motion)
+        decay_hz = rates_hz[:, 1] + setup.r2_prime_hz
+        signals = amplitudes * np.exp(np.outer(times_s, -2j * np.pi * setup.offsets_hz - decay_hz))
         shift = np.exp(-2j * np.pi * k_per_mm @ setup.slice_offset_mm(readout))
-        motion = self._physiology.motion(readout.echo_s)
         return _Job(readout, motion, k_per_mm @ readout.view.axes.T, signals, phase * shift * readout.demodulation)
 
     def _steady_state(self, readout: Readout, cycle: _Cycle, r1_hz: Array, k_per_mm: Array) -> Array:
@@ -143,7 +153,8 @@ class FastEngine:
         data = {job.readout.number: part for jobs, parts in results for job, part in zip(jobs, parts, strict=True)}
         for job in batch:
             readout = job.readout
-            slab = readout.excitation and readout.excitation.slab
+            slab = readout.slab
             depth_mm = slab.thickness_mm if slab and self._setup.is_thin(readout) else 1.0
             gain = self._setup.gain_per_mm3(readout) * depth_mm
+            self._done_s = readout.echo_s
             yield Received(readout, data[readout.number] * job.phase * gain, job.signals[readout.centre])

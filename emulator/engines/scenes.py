@@ -22,7 +22,7 @@ _PROFILE_POINTS = 192
 
 
 def scene_key(readout: Readout) -> tuple[object, ...]:
-    return (readout.view.encoding, readout.view.axes.tobytes(), readout.excitation and readout.excitation.slab)
+    return (readout.view.encoding, readout.view.axes.tobytes(), readout.slab)
 
 
 def coarse_motion(motion: Motion) -> Motion:
@@ -49,7 +49,7 @@ def fine_lattice(setup: Setup, readout: Readout) -> Lattice:
     x, y, z = (min(voxel_mm / fineness, detail_mm) for voxel_mm in recon.voxel_mm[::-1])
     if setup.is_thin(readout):
         return plane_of(setup, readout, min(x, y))
-    slab = readout.excitation and readout.excitation.slab
+    slab = readout.slab
     across = slab and abs(readout.view.axes[2] @ slab.normal) > 0.999
     half_depth_mm = slab.thickness_mm if slab and across else np.inf
     return setup.lattice(setup.position_mm(readout), setup.view_axes(readout), (x, y, z), half_depth_mm)
@@ -81,10 +81,5 @@ def slab_response(pulse: Pulse, offsets_hz: tuple[float, ...]) -> tuple[Array, A
     offsets = np.repeat(offsets_hz, len(distances_mm))
     positions_mm = np.tile(positions_mm, (len(offsets_hz), 1))
     tipped = pulse.propagators(positions_mm, offsets, np.zeros((len(offsets), 2)))[:, :, 2]
-    after_centre = np.clip(np.arange(1, len(pulse.field_hz) + 1) - pulse.centre_s / pulse.step_s, 0, 1)
-    cycles = (
-        offsets * (pulse.duration_s - pulse.centre_s)
-        - positions_mm @ (after_centre @ pulse.gradient_hz_per_mm) * pulse.step_s
-    )
-    transverse = (tipped[:, 0] + 1j * tipped[:, 1]) * np.exp(-2j * np.pi * cycles)
+    transverse = tipped[:, 0] + 1j * tipped[:, 1]
     return distances_mm, transverse.reshape(len(offsets_hz), -1), tipped[:, 2].reshape(len(offsets_hz), -1)

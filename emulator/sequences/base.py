@@ -20,6 +20,9 @@ class Layout(NamedTuple):
     centre_line: int = 0
     centre_partition: int = 0
     acceleration: tuple[int, int] = (1, 1)  # along (z, y)
+    separate_reference: bool = False
+    fids: bool = False  # The readouts run along time, and not through k-space.
+    centre_column: int = 0  # of `segment`, which counts the phase encodings of FIDs along x
 
 
 class PulseSequence(Settings):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -89,6 +89,8 @@ class Train:
         self._settings, self._scanner, self._system = settings, scanner, system_of(scanner)
         self._shots = 0
         self._labels: dict[str, int] = {}
+        # Stepped echo times are stored conjugated, which turns k round; reversed gradients turn it back.
+        self._polarity = -1 if settings.echo_steps > 1 else 1
         self._rf, self._select, self._rephase_per_m = self._excitation(selective)
         self._read, self._adc, self._before_echo_per_m, echo_s = self._readout(matrix, fov_mm)
         self._spoil_per_m = _SPOILER_CYCLES * 1e3 / (voxel_z_mm or settings.thickness_mm)
@@ -182,32 +184,32 @@ class Train:
         )
         # Its own strength, or the imaging spoiler would bring the saturated water back as an echo.
         crusher = self._lobe(math.e * self._spoil_per_m)
-        crush = Block(pp.calc_duration(crusher), _along(crusher, np.ones(3)))
+        crush = Block(pp.calc_duration(crusher), self._along(crusher, np.ones(3)))
         return [Block(self._on_raster(pp.calc_duration(rf)), rf=rf), crush]
 
     def _moving(self, lobe: Event, duration_s: float, area_per_m: Array, view: View) -> Block:
-        return Block(duration_s, _along(lobe, area_per_m @ view.axes / lobe.area), view=view)
+        return Block(duration_s, self._along(lobe, area_per_m @ view.axes / lobe.area), view=view)
 
     def shot(
         self, shot: Shot, echo: int = 0, labels: Mapping[str, int] | None = None, flow: int = 0
     ) -> Iterator[Block]:
         """Without `labels` it is a dummy: the same pulses and gradients, but no ADC."""
-        view, turn = shot.view, self._shots // self._shots_per_tr
+        view, turn = replace(shot.view, conjugate=self._polarity < 0), self._shots // self._shots_per_tr
         self._shots += 1
         phase = math.radians(_RF_SPOILING_DEG * (turn * (turn + 1) // 2) % 360)
         rf, adc = copy(self._rf), copy(self._adc)
-        rf.freq_offset = self._select.amplitude * shot.slice_mm / 1e3 if self._select else 0.0
+        rf.freq_offset = self._polarity * self._select.amplitude * shot.slice_mm / 1e3 if self._select else 0.0
         rf.phase_offset, adc.phase_offset = phase - 2 * math.pi * rf.freq_offset * rf.center, phase
         settings = self._settings
         if settings.flips_deg:
             rf.signal = rf.signal * (settings.flips_deg[echo] / settings.flip_deg)
         step_s = self._on_raster(echo % settings.echo_steps * settings.echo_step_ms / 1e3, round)
         yield from self._preparation
-        yield Block(self._excite_s, _along(self._select, view.axes[2]) if self._select else (), rf=rf, view=view)
+        yield Block(self._excite_s, self._along(self._select, view.axes[2]) if self._select else (), rf=rf, view=view)
         if self._rephaser:
-            yield Block(pp.calc_duration(self._rephaser), _along(self._rephaser, view.axes[2]), view=view)
+            yield Block(pp.calc_duration(self._rephaser), self._along(self._rephaser, view.axes[2]), view=view)
         for scale in self._bipolar.scales(echo, flow):
-            yield Block(self._bipolar.duration_s / 2, _along(self._bipolar.lobe, scale * view.axes[2]), view=view)
+            yield Block(self._bipolar.duration_s / 2, self._along(self._bipolar.lobe, scale * view.axes[2]), view=view)
         if self._te_delay_s + step_s:
             yield Block(self._te_delay_s + step_s)
         k_per_m = np.array([0, 0, 0 if self._rephaser else -self._rephase_per_m])
@@ -216,7 +218,7 @@ class Train:
             start_per_m = np.asarray(line.offset_per_m) - direction * self._before_echo_per_m
             lobe, duration_s = (self._rewinder, self._rewind_s) if index else (self._prephaser, self._prephase_s)
             yield self._moving(lobe, duration_s, start_per_m - k_per_m, view)
-            gradients = _along(self._read, direction @ view.axes)
+            gradients = self._along(self._read, direction @ view.axes)
             if labels is None:
                 yield Block(self._read_s, gradients, view=view)
             else:
@@ -264,12 +266,11 @@ class Train:
             for shot in dummies:
                 yield from self.shot(shot, echo * bool(self._settings.flips_deg))
 
-
-def _along(lobe: Event, scales: Iterable[float]) -> list[Event]:
-    """A copy of `lobe` on each axis that has a share in it."""
-    gradients = []
-    for channel, scale in zip("xyz", scales, strict=True):
-        if abs(scale) > 1e-9:
-            gradients.append(pp.scale_grad(lobe, float(scale)))
-            gradients[-1].channel = channel
-    return gradients
+    def _along(self, lobe: Event, scales: Iterable[float]) -> list[Event]:
+        """A copy of `lobe` on each axis that has a share in it."""
+        gradients = []
+        for channel, scale in zip("xyz", scales, strict=True):
+            if abs(scale) > 1e-9:
+                gradients.append(pp.scale_grad(lobe, self._polarity * float(scale)))
+                gradients[-1].channel = channel
+        return gradients

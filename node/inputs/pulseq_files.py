@@ -1,7 +1,6 @@
 """`--trajectory FILE.seq`: the k-space, matrix and field of view of a scan that was run from Pulseq."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from mrdnode.core import Acquisitions, DataError, Flag, Message, Scan, Space
+from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Message, Scan, Space
 from mrdnode.core.sampling import IN_CYCLES_PER_PIXEL
 from mrdnode.core.standard import Array, bits
 
-_LARGEST_FOV_M = 2.0  # Old files give theirs in mm.
+_ANY_LARMOR_HZ = 128e6  # The trajectory does not depend on it.
 _SAME_SIZE = 0.03  # Trajectories end a sample or two off the edge of k-space.
 
 
@@ -26,28 +25,29 @@ class PulseqFile:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        import pypulseq
+        from mrdnode.emulator.physiology import Physiology, PhysiologySettings
+        from mrdnode.emulator.player import play
+        from mrdnode.emulator.pulseq.events import read_sequence
 
+        paths_per_m, labels_noise = [np.zeros((0, 3))], False
         try:
-            with warnings.catch_warnings(action="ignore"):
-                (sequence := pypulseq.Sequence()).read(str(path))
-                k_per_mm = sequence.calculate_kspace()[0].T / 1e3
-                labels_noise = bool(np.any(sequence.evaluate_labels(evolution="adc").get("NOISE", 0)))
-                fov = np.array(sequence.definitions.get("FOV", ()), float)
-        except OSError as error:
-            raise DataError(f"cannot read {path}: {error.strerror}") from error
-        except Exception as error:
-            raise DataError(f"{path} is not a Pulseq file that can be read; --debug says why") from error
-        defined = fov.shape == (3,) and fov.min() > 0
-        fov_mm = fov * (1e3 if fov.max() <= _LARGEST_FOV_M else 1) if defined else None
-        return cls(path, k_per_mm, fov_mm, labels_noise)
+            sequence = read_sequence(path)
+            fov_mm = sequence.fov_mm
+            for played in play(sequence.blocks({}), _ANY_LARMOR_HZ, Physiology(PhysiologySettings(), 0)):
+                if readout := played.readout:
+                    noise = bool(readout.labels.get("NOISE"))
+                    paths_per_m.append(readout.k_per_m * (not noise))
+                    labels_noise |= noise
+        except ChainError as error:
+            raise DataError(str(error)) from error
+        return cls(path, np.concatenate(paths_per_m) / 1e3, fov_mm, labels_noise)
 
     def header_changes(self, recon: Space) -> dict[str, Any]:
         """As for `--header`. The matrix holds all of the sequence's k-space; a `recon` space that does so stays."""
         changes: dict[str, Any] = {"encoding.trajectoryDescription.identifier": IN_CYCLES_PER_PIXEL}
         theirs = np.array([recon.shape[::-1], recon.fov_mm[::-1]])
         fov_mm = theirs[1].copy() if self.fov_mm is None else self.fov_mm.copy()
-        matrix = np.array([_size(cycles) for cycles in np.nan_to_num(self.k_per_mm * fov_mm).T])
+        matrix = np.array([_size(cycles) for cycles in (self.k_per_mm * fov_mm).T])
         if matrix[2] == 1 == recon.shape[0]:
             fov_mm[2] = recon.fov_mm[0]  # A file's own spans all its slices.
         if (np.abs([matrix, fov_mm] - theirs) <= np.maximum(_SAME_SIZE * theirs, [[1], [0]])).all():

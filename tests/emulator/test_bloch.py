@@ -115,7 +115,7 @@ def test_twice_the_readout_gradient_reads_k_space_twice_as_fast(play):
     assert error(slow, 3 * (np.sin(x) - x * np.cos(x)) / x**3 * np.exp(-2j * np.pi * k_per_mm * 5)) < 0.03
 
 
-def test_a_resonance_above_the_carrier_turns_forwards(play):
+def test_an_fid_is_stored_so_that_a_resonance_above_the_carrier_turns_forwards(play):
     fid = play([hard_pulse(90), pp.make_adc(8, dwell=1e-3)], {"ppm": 5.7}).data[0, 0]
     assert np.angle(fid[1:] / fid[:-1]) / (2 * np.pi * 1e-3) == pytest.approx(127.7, abs=0.1)
 

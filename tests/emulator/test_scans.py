@@ -87,7 +87,7 @@ def test_a_gradient_delay_moves_the_echo_and_a_b0_offset_turns_it():
 
     plain, late, turned = line(), line(gradient_delay_us=[8, 0, 0]), line(b0_offset_hz=50)
     assert error(late[1:], plain[:-1]) < 1e-3
-    assert np.diff(np.angle(turned / plain))[46:50] == pytest.approx(2 * np.pi * 50 * 8e-6, rel=0.01)
+    assert np.diff(np.angle(turned / plain))[46:50] == pytest.approx(-2 * np.pi * 50 * 8e-6, rel=0.01)
 
 
 def test_projections_see_a_ball_from_each_angle():

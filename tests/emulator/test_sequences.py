@@ -42,6 +42,7 @@ def test_the_stored_trajectory_is_pypulseqs_of_the_saved_sequence(tmp_path, name
     scan = Emulated("radial", sequence=settings, **BALL)
     stored = scan.readouts.trajectory
     cycles = sequence.calculate_kspace()[0].T * scan.scan.setup.layouts[0].recon.voxel_mm[::-1] / 1e3
+    cycles *= -1 if "echo_steps" in settings else 1  # Those samples are stored conjugated.
     assert np.abs(stored.reshape(-1, stored.shape[2]) - cycles[:, : stored.shape[2]]).max() < 1e-3
     assert np.linalg.norm(stored, axis=2).max() > 0.46
 
