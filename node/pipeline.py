@@ -203,7 +203,7 @@ def _read_parameters(source: Source) -> tuple[str, dict[str, Any]]:
         advice = 'write {"parameters": {"config": ..., "STEP__KEY": ...}}, in lower case'
         source.remarks.append(Text(f"the JSON's '{key}' was not used; {advice}", "warning"))
     custom, usual = (str(parameters.get(key) or "").strip() for key in ("customconfig", "config"))
-    name = custom or usual
+    name = custom or usual or getattr(source.config, "name", "")
     settings = {
         key.replace("__", "."): parse_document(value, key).value if isinstance(value, str) else value
         for key, value in parameters.items()
