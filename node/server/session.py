@@ -49,7 +49,7 @@ class Session:
         self._unspooled = bytearray()  # what has come while it is not yet known whether this is a scan
         self._spool: Spool | None = None
         self._pump = threading.Thread(target=self._take_input, daemon=True)
-        self._input_fault: MrdnodeError | None = None
+        self._input_fault: str | None = None  # Not the error, whose frames would keep the buffers until a collection.
         self._hung_up_s: float | None = None
         self._closed_s: float | None = None
         self._deaf = False
@@ -80,7 +80,7 @@ class Session:
             self._spool.close()
 
     def _serve(self, refusal: str | None) -> None:
-        decoder = wire.Decoder(lambda buffer: self._receive_opening(buffer, decoder), "the client's stream")
+        decoder = wire.Decoder(self._receive_opening, "the client's stream")
         if (opening := read_opening(decoder, self._store, bool(self._settings.record_folder), self._reply)) is None:
             return
         header = read_header(opening.xml)[0]
@@ -102,7 +102,7 @@ class Session:
             self._spool = Spool(self._settings)
             self._spool.write(bytes(self._unspooled))
         except MrdnodeError as error:
-            self._input_fault = error
+            self._input_fault = str(error)
             raise
         self._unspooled.clear()
         self._pump.start()
@@ -122,7 +122,7 @@ class Session:
             outcome.unrecorded = self._spool.size > self._settings.record_gb * 1e9
         if self._input_fault and outcome.error:
             outcome.unrecorded = True
-            outcome.error += f"; {self._input_fault}" * (str(self._input_fault) not in outcome.error)
+            outcome.error += f"; {self._input_fault}" * (self._input_fault not in outcome.error)
 
     def _await_the_rest(self, spool: Spool) -> None:
         """Clients stop sending when they hear an error. So the cause goes out as a warning now, and as that later."""
@@ -135,10 +135,10 @@ class Session:
                 return
             self._pump.join(0.05)
 
-    def _receive_opening(self, buffer: memoryview, decoder: wire.Decoder) -> int:
+    def _receive_opening(self, buffer: memoryview) -> int:
         def give_up() -> bool:
             return self._client.quiet_s > self._settings.idle_timeout_s or (
-                self._stopping.is_set() and not decoder.bytes_read
+                self._stopping.is_set() and not self._unspooled
             )
 
         if len(self._unspooled) > _MOST_OPENING_BYTES:
@@ -174,7 +174,7 @@ class Session:
                     if self._spool and not self._input_fault and (self._spool.recorded or not self.outcome.error):
                         self._spool.write(buffer[:count])
                 except MrdnodeError as error:
-                    self._input_fault = error
+                    self._input_fault = str(error)
                 if self._closed_s and time.monotonic() - self._closed_s > self._settings.idle_timeout_s:
                     break
         self._hung_up_s = time.monotonic()
@@ -191,7 +191,7 @@ class Session:
 
     def _check_input(self, spool: Spool) -> None:
         if self._input_fault:
-            raise self._input_fault
+            raise MrdnodeError(self._input_fault)
         # Within the grace, the worker may reach the place and say exactly what is missing.
         if self._hung_up_s and not spool.looks_whole and time.monotonic() - self._hung_up_s > _GRACE_S:
             raise MrdnodeError("the client's stream is cut short: it hung up without a close message")
