@@ -2,6 +2,7 @@ description: Chooses one of the other chains from the header and the first reado
 choose:
   - cartesian
   - grappa
+  - multiband
   - gridding
   - cg-sense
   - pars

@@ -19,7 +19,18 @@ IN_CYCLES_PER_PIXEL = "cycles_per_pixel"  # As the identifier of a trajectoryDes
 
 _KIND_OF_TRAJECTORY: dict[str, Kind] = {"radial": "radial", "goldenangle": "radial", "spiral": "spiral"}
 _MOST_ACCELERATION = 8
+_LEAST_CAIPI_SHIFT = 1 / 32  # of the field of view; a smaller one would serve nothing
 _SLOWEST_IMAGING_DWELL_US = 100  # A spectrum's 10 kHz; with a readout gradient the bandwidth is far higher.
+
+
+@dataclass(frozen=True)
+class Multiband:
+    """Slices that are excited together, as the header declares them."""
+
+    factor: int
+    offsets_mm: tuple[float, ...]  # of each band from the first; none if the header's spacing does not tell
+    shifts: tuple[float, ...]  # what `deltaKz` may mean: from band to band, as fractions of the field of view
+    reference_space: int  # the encoding space of the single-band scans
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,7 @@ class Sampling:
     interleaved_reference: bool = False  # Frames take turns at the lines, and together are their own reference.
     both_ways: bool = False  # Lines of one image are read in opposite directions.
     unit_stated: bool = False  # The trajectory is known to be in cycles per recon pixel.
+    multiband: Multiband | None = None
     corrections: Sequence[str] = ()  # where the readouts overrule the header, in words
     doubts: Sequence[str] = ()  # why the images may be wrong
     obstacle: str | None = None  # why no stock chain can give a right image
@@ -83,6 +95,7 @@ def describe_sampling(header: Any, number: int, first: Sequence[Acquisitions]) -
         interleaved_reference=mode == "interleaved",
         both_ways=_reads_both_ways(first),
         unit_stated=bool(description and description.identifier == IN_CYCLES_PER_PIXEL),
+        multiband=_multiband(header.encoding[number].parallelImaging),
         corrections=corrections,
     )
     sampling = _with_reservations(sampling, header.encoding[number].parallelImaging, sequence, first)
@@ -205,14 +218,38 @@ def _acceleration_sign(encoding: Encoding, first: Sequence[Acquisitions]) -> str
     return f"they step by {min(strides)}" if len(strides) == 1 and 1 < min(strides) <= _MOST_ACCELERATION else None
 
 
+def _multiband(parallel: Any) -> Multiband | None:
+    if not (parallel and (declared := parallel.multiband) and (factor := declared.multiband_factor) > 1):
+        return None
+    # `dZ` is one spacing for all, or each gap, or the place of each band.
+    spacings = [float(each) for each in declared.spacing[0].dZ] if declared.spacing else []
+    gaps = np.abs(np.diff(spacings) if len(spacings) == factor and len(set(spacings)) > 1 else spacings)
+    gaps = np.resize(gaps, factor - 1) if gaps.size and gaps.all() and np.isfinite(gaps).all() else gaps[:0]
+    # The standard gives `deltaKz` no unit: it may be a fraction, its inverse, or in cycles or radians per mm or m.
+    delta = abs(float(declared.deltaKz or 0))
+    per_length = [delta * gap / unit for gap in gaps[:1].tolist() for unit in (1, 2 * np.pi, 1e3, 2e3 * np.pi)]
+    readings = [delta, 1 / delta, *per_length] if 0 < delta < np.inf else []
+    shifts = tuple(each for each in readings if _LEAST_CAIPI_SHIFT <= each < 1)
+    offsets_mm = (0.0, *np.cumsum(gaps).tolist()) if gaps.size else ()
+    return Multiband(factor, offsets_mm, shifts, int(declared.calibration_encoding or 0))
+
+
+def _inseparable(sampling: Sampling, declared: Any) -> str | None:
+    if sampling.kind not in ("cartesian", "epi"):
+        return "any but Cartesian lines"
+    if sampling.encoding.encoded.shape[0] > 1:
+        return "slabs that are encoded in 3D"
+    if declared.calibration and declared.calibration.value == "full3D":
+        return "them by a 3D reference scan (full3D)"
+    return "those of a retrospectively gated cine" if sampling.retro_phases else None
+
+
 def _with_reservations(sampling: Sampling, parallel: Any, sequence: str, first: Sequence[Acquisitions]) -> Sampling:
     """Name the kinds of scan that would give a picture, but not the right one."""
-    if parallel and parallel.multiband and (factor := parallel.multiband.multiband_factor) > 1:
-        return replace(
-            sampling,
-            obstacle=f"the scan is multiband, with {factor} slices in each readout, and no stock chain separates them; "
-            "-c cartesian shows them on top of each other",
-        )
+    if sampling.multiband and (case := _inseparable(sampling, parallel.multiband)):
+        factor = sampling.multiband.factor
+        problem = f"the scan is multiband, with {factor} slices in each readout, and no stock chain separates {case}"
+        return replace(sampling, obstacle=problem)
     if sequence == "Pulseq" and sampling.cartesian and first:
         problem = (
             "the scan was run from Pulseq, so the protocol's matrix and trajectory are placeholders; "

@@ -8,7 +8,7 @@ from typing import Any
 from mrdnode.core.encoding import Encoding
 from mrdnode.core.limits import Limits
 from mrdnode.core.messages import Level
-from mrdnode.core.sampling import Sampling, describe_sampling
+from mrdnode.core.sampling import Multiband, Sampling, describe_sampling
 
 
 @dataclass
@@ -16,11 +16,13 @@ class Known:
     """What steps have found out about a scan. It goes along when work is farmed out."""
 
     whitened: bool = False
+    separates_slices: bool = False  # The chain has a step for multiband scans.
     samplings: dict[int, Sampling] = field(default_factory=dict)  # by encoding space
     reversed_dwells_us: dict[int, float] = field(default_factory=dict)  # by contrast, of lines that were turned round
 
     def update(self, other: "Known") -> None:
         self.whitened |= other.whitened
+        self.separates_slices |= other.separates_slices
         self.samplings |= other.samplings
         self.reversed_dwells_us |= other.reversed_dwells_us
 
@@ -61,6 +63,11 @@ class Scan:
     def encoding(self, number: int = 0) -> Encoding:
         """The sizes and limits of an encoding space, with what the readouts have corrected."""
         return self.sampling(number).encoding
+
+    def multibands(self) -> dict[int, Multiband]:
+        """Of the encoding spaces that have several slices in each readout."""
+        declared = {number: self.sampling(number).multiband for number in range(len(self.header.encoding))}
+        return {number: multiband for number, multiband in declared.items() if multiband}
 
     def leaves_out(self, number: int, *, cartesian: bool) -> bool:
         """Whether a chain for one kind of trajectory should skip this encoding space of a scan that has both."""

@@ -20,6 +20,7 @@ MODULES = {
     "unmix": "cartesian.unmixing",
     "filter_kspace": "cartesian.filters",
     "grappa": "cartesian.grappa",
+    "slice_grappa": "cartesian.multiband",
     "partial_fourier": "cartesian.transform",
     "fft": "cartesian.transform",
     "gradient_delay": "trajectories.spokes",

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from mrdnode.core import DataError, Sampling, Scan
 from mrdnode.core.preview import Choice, Preview
-from mrdnode.gadgets.cartesian.auto import lines
+from mrdnode.gadgets.cartesian.auto import lines, several_slices
 from mrdnode.gadgets.fusion.auto import series_and_volume
 from mrdnode.gadgets.gating.auto import retro_gated
 from mrdnode.gadgets.harmonic.auto import navigated_passes
@@ -14,6 +14,7 @@ from mrdnode.gadgets.trajectories.auto import any_trajectory
 
 # The first that applies decides, so the special cases come before the general ones.
 _RULES: tuple[Callable[[Sampling, Scan, Preview], Choice | None], ...] = (
+    several_slices,
     spectra,
     series_and_volume,
     retro_gated,

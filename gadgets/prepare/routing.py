@@ -60,7 +60,11 @@ class Route(Gadget):
 
     def process(self, blocks: Iterator[Acquisitions], scan: Scan) -> Iterator[Sorted]:
         counters: dict[int, UserCounters] = defaultdict(UserCounters)
+        multibands = scan.multibands() if scan.known.separates_slices else {}
+        single_band_spaces = {each.reference_space for each in multibands.values()} - set(multibands)
         for block in self._described(_sorted(blocks, self.stale_stamps == "zero", scan), scan):
+            if isinstance(block, Readouts) and block.encoding_number in single_band_spaces:
+                block = Calibration.join([block])
             if isinstance(block, Readouts | Calibration):
                 block = _by_user_counters(block, counters[block.encoding_number], scan)
             yield block
@@ -96,6 +100,11 @@ class Route(Gadget):
             scan.note(correction)
         for problem in [sampling.obstacle] if sampling.obstacle else sampling.doubts:
             scan.warn(problem)
+        if sampling.multiband and not (sampling.obstacle or scan.known.separates_slices):
+            scan.warn(
+                f"the scan is multiband, and this chain leaves its {sampling.multiband.factor} slices on top of each "
+                "other; use -c multiband"
+            )
 
     def _sign_in_words(self, sampling: Sampling) -> str:
         if sampling.spatial_sign > 0 and not sampling.mirrored:

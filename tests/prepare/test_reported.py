@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from mrdnode.core import DataError
 from mrdnode.node import reconstruct
 from support import phantoms
 from support.commands import mrdnode
@@ -19,6 +18,7 @@ CASES = {
     "epi_drift": [],
     "flair_centre_line": [],
     "haste_centre_line": [],
+    "multiband": [],
     "retro_cine": [],
     "spiral_from_header": [],
     "spiral_off_centre": ["--demodulate"],
@@ -42,13 +42,7 @@ def test_a_reported_scan_matches_its_truth_without_a_warning(data, tmp_path, nam
     assert "warning" not in said
 
 
-@pytest.mark.parametrize(("name", "chain", "cause"), [("multiband", None, "multiband")])
-def test_what_no_chain_can_treat_is_refused_by_name(data, name, chain, cause):
-    with pytest.raises(DataError, match=cause):
-        reconstruct(data / "reported" / f"{name}.h5", chain)
-
-
-def test_a_named_chain_runs_such_a_scan_with_a_warning(data):
+def test_a_chain_that_leaves_slices_on_top_of_each_other_warns(data):
     assert "multiband" in reconstruct(data / "reported" / "multiband.h5", "cartesian").warnings[0]
 
 
