@@ -40,6 +40,7 @@ numbers:
   - BitsStored
   - EmbeddedRefLinesE*
   - MaxwellCoefficient_*
+  - PlaceUnknown
   - RetroGatedImages
   - RetroGatedSegmentSize
   - VENC*

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,15 @@ from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.hdf5_reader import DAMAGE, by_name, find_group, image_series, text_of
 from mrdnode.formats.mrd.meta import read_meta
 from mrdnode.formats.mrd.streams import stream_bytes
-from mrdnode.formats.vendors.siemens import is_siemens
+from mrdnode.formats.sources import is_translated, open_source
 
 _BLOCK_BYTES = 8 * 2**20
 
 
 def check_file(name: str, findings: Findings, group: str | None = None, schema: Path | None = None) -> None:
+    if name != "-" and is_translated(Path(name)):
+        _check_translated(name, group, findings, schema)
+        return
     with ExitStack() as stack:
         file = stack.enter_context(io.FileIO(0, closefd=False) if name == "-" else io.FileIO(name))
         if name != "-" and Path(name).is_file() and h5py.is_hdf5(name):
@@ -33,15 +37,25 @@ def check_file(name: str, findings: Findings, group: str | None = None, schema: 
             except DAMAGE as error:
                 findings.add("file.damaged", "the file", error)
             return
-        if name != "-" and Path(name).is_file() and is_siemens(Path(name)):
-            findings.add("file.format", "byte 0", "a Siemens .dat file, which mrdnode convert turns into ISMRMRD")
-            return
         try:
             stream = stream_bytes(file, "it")
         except DataError as error:
             findings.add("file.format", "byte 0", error)
             return
         check_stream(wire.Decoder(stream.readinto, "it"), findings, schema)
+
+
+def _check_translated(name: str, group: str | None, findings: Findings, schema: Path | None) -> None:
+    """A vendor's file, as `convert` would write it."""
+    checks = MessageChecks(findings, stream=False, schema=schema)
+    try:
+        with open_source(name, group) as source:
+            for message in chain([wire.HeaderXml(source.xml or b"")], source.messages):
+                checks.add(message)
+    except DataError as error:
+        findings.add("file.format", "the file", error)
+        return
+    checks.finish()
 
 
 def _check_hdf5(file: h5py.File, name: str, wanted: str | None, findings: Findings, schema: Path | None) -> None:

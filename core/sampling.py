@@ -190,7 +190,7 @@ def _with_readout_length(sampling: Sampling, readout: Acquisitions) -> Sampling:
     centre = int(header["center_sample"]) - int(header["discard_pre"])
     centre = centre if 0 < centre < samples else samples // 2
     span, declared = 2 * max(centre, samples - 1 - centre), encoded.shape[2]
-    oversampling = encoded.fov_mm[2] / recon.fov_mm[2]
+    oversampling = encoded.fov_mm[2] / recon.fov_mm[2] if recon.fov_mm[2] else 1
     found = f"readouts have {samples} samples for an encoded matrix of {declared}"
     if samples == declared and span > declared + 4:  # The header counts only what an asymmetric echo acquired.
         length, fov_mm, doubts = 2 * max(centre, samples - centre), encoded.fov_mm[2], []

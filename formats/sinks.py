@@ -9,7 +9,14 @@ from mrdnode.core.errors import MrdnodeError, unknown
 from mrdnode.formats.images import dicom, nifti, npy, pictures
 from mrdnode.formats.mrd import hdf5_writer, streams
 from mrdnode.formats.mrd2 import writer as version_2
-from mrdnode.formats.sink import Sink, Writer, finishing, writing
+from mrdnode.formats.sink import Format, Sink, Writer, finishing, writing
+
+
+def _open_cfl(target: Path, force: bool) -> AbstractContextManager[Sink]:
+    from mrdnode.formats.vendors.arrays.cfl_writer import open_cfl
+
+    return open_cfl(target, force)
+
 
 FORMATS = {
     each.name: each
@@ -22,6 +29,7 @@ FORMATS = {
         npy.FORMAT,
         nifti.FORMAT,
         dicom.FORMAT,
+        Format("cfl", (".cfl",), _open_cfl),
     )
 }
 MRD_FORMATS = ("h5", "stream", "mrd2")  # These hold readouts and waveforms as well as images.

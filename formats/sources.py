@@ -10,10 +10,10 @@ from typing import BinaryIO
 from mrdnode.core.errors import CutShort, DataError
 from mrdnode.core.messages import Message, Text
 from mrdnode.formats.mrd import hdf5_source, streams
-from mrdnode.formats.source import Request, Source
-from mrdnode.formats.vendors import siemens
+from mrdnode.formats.source import Reader, Request, Source
+from mrdnode.formats.vendors import recognition, siemens
 
-READERS = (hdf5_source.READER, siemens.READER, streams.READER)
+READERS = (recognition.FASTMRI, hdf5_source.READER, siemens.READER, *recognition.READERS, streams.READER)
 
 
 @contextmanager
@@ -39,8 +39,16 @@ def _opened(source: str | os.PathLike[str] | BinaryIO, group: str | None, partia
         raise DataError(f"cannot read {path}: {error.strerror}") from error
     if source == "-" or not path.is_file():
         return streams.sniffed_stream(file, "standard input" if source == "-" else str(path), None)
-    reader = next(reader for reader in READERS if reader.recognises(path))
-    return reader.open(Request(path, file, group, partial, stack))
+    return _reader_of(path).open(Request(path, file, group, partial, stack))
+
+
+def _reader_of(path: Path) -> Reader:
+    return next(reader for reader in READERS if reader.recognises(path))
+
+
+def is_translated(path: Path) -> bool:
+    """Whether the file is in a format from which we make the header and the readouts."""
+    return path.is_file() and _reader_of(path) not in (hdf5_source.READER, streams.READER)
 
 
 def _up_to_the_cut(messages: Iterator[Message], remarks: list[Text]) -> Iterator[Message]:

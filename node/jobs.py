@@ -85,7 +85,7 @@ def convert(source: Source, output: Output, anonymizer: Anonymizer | None = None
                 write(anonymizer.waveform(message) if anonymizer else message)
     for remark in (*source.remarks, *(anonymizer.remarks() if anonymizer else ()), *write.receipt.remarks):
         say(remark)
-    if counts and format_of(output.target, output.format) not in MRD_FORMATS:
+    if counts and format_of(output.target, output.format) not in (*MRD_FORMATS, "cfl"):
         raw = " and ".join(counted(count, things) for things, count in counts.items())
         say(Text(f"left out {raw}: this format holds only images"))
     elif counts["readout"]:
@@ -134,6 +134,8 @@ def send(
             raise MrdnodeError(f"the server at {address} closed the scan without an image")
         return images
 
+    for remark in source.remarks:
+        say(remark)
     if output is None:
         say(Text(f"the server returned {receive(lambda message: None)} images"))
         return

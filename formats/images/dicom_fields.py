@@ -12,6 +12,7 @@ from mrdnode.formats.images.export import table_offset_mm
 from mrdnode.formats.images.series import patient_affine
 from mrdnode.formats.images.stated import numbers, pixel_axes, quantity_of, texts
 from mrdnode.formats.mrd.header_edits import provenance_of
+from mrdnode.formats.unstated import is_unplaced
 
 Fields = dict[str, Any]
 
@@ -80,6 +81,7 @@ def _description(header: Any, image: Image) -> Fields:
     for name in ("SeriesDescriptionAdditional", "SequenceDescriptionAdditional", "GADGETRON_SeqDescription"):
         names += [text.strip("_") for text in texts(image, name)]
     comments = "_".join(texts(image, "ImageComments") + texts(image, "GADGETRON_ImageComment"))
+    place = "The position and orientation are placeholders." * is_unplaced(header)
     chain = provenance_of(header).get("mrdnode_chain", "")
     return {
         "ImageType": [
@@ -89,7 +91,7 @@ def _description(header: Any, image: Image) -> Fields:
             *(re.sub(r"[^A-Z0-9 ]", "_", text.upper())[:16] for text in texts(image, "ImageType")),
         ],
         "SeriesDescription": _text("", "_".join(filter(None, names))),
-        "ImageComments": "\n".join(filter(None, (quantity_of(image), comments, chain)))[:10_240],
+        "ImageComments": "\n".join(filter(None, (quantity_of(image), comments, place, chain)))[:10_240],
     }
 
 

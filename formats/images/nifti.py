@@ -21,6 +21,7 @@ from mrdnode.formats.images.spectra import by_volume, is_spectra, number
 from mrdnode.formats.images.spool import Spool
 from mrdnode.formats.images.stated import quantity_of, rescaled, texts, trigger_times_ms
 from mrdnode.formats.sink import Format, Receipt, Sink, finishing, whole_file
+from mrdnode.formats.unstated import is_unplaced
 
 _MRS_EXTENSION = 44
 _LPS_TO_RAS = np.diag([-1, -1, 1, 1])
@@ -101,8 +102,9 @@ class NiftiWriter(Export):
         file.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", self._provenance.encode()))
         axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         # A qform cannot shear, so it would misplace slices that are staggered within their plane.
-        file.set_qform(affine, "scanner" if np.allclose(axes.T @ axes, np.eye(3), atol=1e-3) else "unknown")
-        file.set_sform(affine, "scanner")
+        frame = "unknown" if is_unplaced(self._header) else "scanner"
+        file.set_qform(affine, frame if np.allclose(axes.T @ axes, np.eye(3), atol=1e-3) else "unknown")
+        file.set_sform(affine, frame)
         return file
 
     def _loaded(self, stand_in: Image) -> Image:

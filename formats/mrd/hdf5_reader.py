@@ -157,8 +157,6 @@ def find_group(file: h5py.File, name: str, wanted: str | None) -> h5py.Group:
         return groups["dataset" if "dataset" in found else found[0]]
     if found:
         raise DataError(f"{name} holds several scans ({', '.join(found)}); choose one with --group")
-    if "kspace" in file and "ismrmrd_header" in file:
-        raise DataError(f"{name} is a fastMRI file, not ISMRMRD; its k-space is an array without readout headers")
-    if "ScanArchive" in name or {"Header", "Data"} <= set(groups):
+    if "ScanArchive" in name or "DownloadData.xml" in file or {"Header", "Data"} <= set(groups):
         raise DataError(f"{name} is a GE ScanArchive; convert it to ISMRMRD with GE's Orchestra first")
     raise DataError(f"{name} is HDF5 but not ISMRMRD: no group in it holds readouts or images")

@@ -117,7 +117,7 @@ def _version_1(stream: _Rejoined, name: str) -> _Rejoined:
         if stream.start.startswith(magic):
             raise DataError(f"{name} {problem}")
     if int.from_bytes(stream.start[:2], "little") not in list(Id):
-        raise DataError(f"{name} is neither an ISMRMRD HDF5 file, an MRD message stream nor a Siemens .dat file")
+        raise DataError(f"{name} is neither an ISMRMRD HDF5 file, an MRD message stream nor a vendor's file")
     return stream
 
 

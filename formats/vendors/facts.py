@@ -1,5 +1,6 @@
 """An ISMRMRD header and blocks of readouts, from the plain facts that a vendor's file states."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mrdnode.core.messages import Acquisitions, Message, Text
-from mrdnode.core.standard import ACQUISITION_HEADER, Array, ismrmrd
+from mrdnode.core.standard import ACQUISITION_HEADER, Array, Flag, bits, ismrmrd
 from mrdnode.formats.mrd.header import write_header
 from mrdnode.formats.source import Source
 
@@ -134,6 +135,18 @@ def in_blocks(count: int, bytes_each: int) -> Iterator[range]:
     """The numbers up to `count`, in runs that fill a block."""
     step = max(BLOCK_BYTES // max(bytes_each, 1), 1)
     return (range(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def with_last_flags(blocks: Iterable[Acquisitions], per_image: int) -> Iterator[Acquisitions]:
+    """Flag the readout that makes each image whole, with its averages. FIRE's servers wait for it."""
+    seen: Counter[tuple[int, ...]] = Counter()
+    for block in blocks:
+        images = block.idx[["slice", "contrast", "phase", "repetition", "set"]].tolist()
+        for row in np.flatnonzero(~block.flagged(Flag.NOISE)).tolist():
+            seen[images[row]] += 1
+            if seen[images[row]] == per_image:
+                block.headers["flags"][row] |= bits(Flag.LAST_IN_SLICE)
+        yield block
 
 
 def source_of(

@@ -62,6 +62,7 @@ def info(
     from mrdnode.formats.sources import open_source
     from mrdnode.node.lookups import table
     from mrdnode.node.report.summary import Summary
+    from mrdnode.node.terminal import say
 
     with open_source(source, group, partial=partial) as opened:
         summary = Summary(opened)
@@ -70,6 +71,8 @@ def info(
     if chain and not summary.as_dict()["chain"]:
         raise DataError(f"{source} records no chain")
     _show(summary.as_dict()["chain"] if chain else json.dumps(summary.as_dict()) if as_json else table(summary.rows()))
+    for remark in opened.remarks:
+        say(remark)
 
 
 def report(

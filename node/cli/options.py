@@ -22,7 +22,7 @@ def _checked_rules(texts: list[str] | None) -> list[str] | None:
 
 
 Input = Annotated[
-    str, typer.Argument(metavar="IN", help="An ISMRMRD file or stream, or a Siemens .dat; - is standard input.")
+    str, typer.Argument(metavar="IN", help="An ISMRMRD file or stream, or a vendor's raw file; - is standard input.")
 ]
 Out = Annotated[
     str,

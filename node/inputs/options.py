@@ -18,8 +18,9 @@ from mrdnode.core.vendors import is_imaging
 from mrdnode.formats.mrd.header_edits import overridden
 from mrdnode.formats.source import Source
 from mrdnode.formats.sources import open_source
-from mrdnode.formats.unstated import still_open
+from mrdnode.formats.unstated import take_answers
 from mrdnode.node.inputs.noise import in_coil_order
+from mrdnode.node.inputs.placement import PLACEMENT_KEYS, placed
 from mrdnode.node.inputs.pulseq_files import PulseqFile
 from mrdnode.node.inputs.trajectories import as_spokes, header_kind
 
@@ -63,14 +64,17 @@ class Inputs:
             yield self.applied(source, rules)
 
     def applied(self, source: Source, rules: Sequence[tuple[str, list[int], bool]]) -> Source:
-        source.remarks[:] = still_open(source.remarks, self.header)
         changes = {"encoding.trajectory": header_kind(self.trajectory)} if self.trajectory else {}
-        if changes or self.header:
-            source.xml = overridden(source.xml or b"<ismrmrdHeader/>", {**changes, **self.header})
+        elements = {key: value for key, value in self.header.items() if key not in PLACEMENT_KEYS}
+        if len(elements) < len(self.header):
+            source.messages = placed(source.messages, self.header)
+        if changes or elements:
+            source.xml = overridden(source.xml or b"<ismrmrdHeader/>", {**changes, **elements})
+        take_answers(source, self.header)
         sequence = PulseqFile.read(self.trajectory) if isinstance(self.trajectory, Path) else None
         if sequence and source.xml:
             changes = sequence.header_changes(Scan(source.header()[0]).encoding().recon)
-            source.xml = overridden(source.xml, {**changes, **self.header})
+            source.xml = overridden(source.xml, {**changes, **elements})
         if self.trajectory:
             scan = Scan(source.header()[0], lambda level, text: source.remarks.append(Text(text, level)))
             messages = source.messages

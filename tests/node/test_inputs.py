@@ -169,7 +169,12 @@ def test_convert_goes_there_and_back(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("members", "name"), [(["kspace", "ismrmrd_header"], "fastMRI"), (["Header/a", "Data/a"], "GE ScanArchive")]
+    ("members", "name"),
+    [
+        (["kspace", "ismrmrd_header"], "fastMRI"),
+        (["Header/a", "Data/a"], "GE ScanArchive"),
+        (["DownloadData.xml"], "GE ScanArchive"),
+    ],
 )
 def test_other_hdf5_formats_are_named(members, name):
     with h5py.File("other.h5", "w") as file:

@@ -1,0 +1,1 @@
+"""K-space as one array: fastMRI's HDF5 and BART's `.cfl`."""

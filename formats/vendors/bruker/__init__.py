@@ -1,0 +1,1 @@
+"""Bruker ParaVision: `fid` or `rawdata.job0`, with `acqp` and `method`."""
