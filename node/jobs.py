@@ -59,6 +59,7 @@ def replay(
     limits: Limits | None = None,
 ) -> int:
     """Returns the number of images in the output. `flags` are those that the input was read with, for the record."""
+    output.refuse_to_replace(source.name)  # The user may have named a side file.
     run = pipeline.start(source, farm=farm, limits=limits)
     with open_sink(output.target, output.format, force=output.force) as write:
         write(wire.HeaderXml(write_header(with_provenance(run.header, run.recipe(flags), version("mrdnode")))))
@@ -70,6 +71,7 @@ def replay(
 
 def convert(source: Source, output: Output, anonymizer: Anonymizer | None = None) -> None:
     """The header goes over as it is, unless it is to be made anonymous."""
+    output.refuse_to_replace(source.name)
     counts: Counter[str] = Counter()
     with open_sink(output.target, output.format, force=output.force) as write:
         if source.xml:

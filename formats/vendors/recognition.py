@@ -59,5 +59,5 @@ READERS = (
     Reader((".7",), _is_p_file, imported_on_use("ge.reader")),
     Reader(("fid", "rawdata.job0"), _is_bruker, imported_on_use("bruker.reader")),
     Reader((".data",), _is_philips, imported_on_use("philips.reader")),
-    Reader((".cfl",), _is_cfl, imported_on_use("arrays.cfl_reader")),
+    Reader((), _is_cfl, imported_on_use("arrays.cfl_reader")),  # Few of the arrays in a folder are k-spaces.
 )

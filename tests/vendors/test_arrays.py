@@ -90,6 +90,11 @@ def test_neither_file_of_an_array_appears_if_one_is_in_the_way(data, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.hdr"]
 
 
+def test_an_array_that_is_named_by_its_header_is_not_replaced():
+    write_cfl("in", np.ones((4, 4)))
+    assert "is the input" in refusal("recon", "in.hdr", "-o", "in.cfl", "--force")
+
+
 def write_fastmri(kspace):
     """As in the knee set, the header's limits are of the lines before padding, and its fields of view are rounded."""
     header = RawScan((40, 32), encoded=(48, 64), step_1=(0, 43, 22)).made_by("SIEMENS").header

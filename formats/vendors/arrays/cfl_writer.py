@@ -1,7 +1,6 @@
 """Readouts as a BART k-space; or, where there are none, the main series of images as a BART array."""
 
 import math
-import os
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrdnode.core.errors import DataError
+from mrdnode.core.errors import DataError, MrdnodeError
 from mrdnode.core.messages import Acquisitions, Message, Text, Waveform
 from mrdnode.core.sampling import READOUTS_SEEN, Sampling, describe_sampling
 from mrdnode.core.standard import Array, Flag
@@ -252,7 +251,7 @@ def _with_kz(spoke: Acquisitions, columns: int, sampling: Sampling, scale: Array
 def open_cfl(target: Path, force: bool) -> Iterator[Sink]:
     """All its files appear together or not at all."""
     if target.suffix.lower() != ".cfl":
-        target = Path(f"{os.fspath(target)}.cfl")  # BART names an array without its ending.
+        raise MrdnodeError(f"BART finds an array only by its ending; name it {target}.cfl")
     with ExitStack() as stack:
         writer = CflWriter(target, lambda path: stack.enter_context(whole_file(path, force=force)))
         with finishing(writer) as sink:

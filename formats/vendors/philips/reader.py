@@ -53,22 +53,24 @@ class _Window(NamedTuple):
 
 
 def _axes(description: ListFile) -> list[_Axis]:
-    path, axes = description.path, []
-    for name in "xyz"[: int(description.most("number_of_encoding_dimensions"))]:
-        if (factor := description.most(f"{name.upper()}-direction SENSE factor", 1)) > 1:
-            raise not_covered(path, f"a Philips SENSE scan (factor {factor:g}), without its coils' reference scan")
-        ranges = np.array(description.values(f"k{name}_range"), int)
-        first, last = int(ranges.min()), int(ranges.max())
-        if first >= 0 < last:
-            raise not_covered(path, f"a Philips radial or spiral scan (k{name} counts from 0), without its trajectory")
-        pixels = int(description.most(f"{name.upper()}-resolution"))
-        length = round(pixels * description.most(f"k{name}_oversample_factor", 1))
-        if not 0 < pixels <= length <= _MOST_SAMPLES or last - first > 2 * length:
-            raise DataError(f"{path} has k{name} from {first} to {last}, for {pixels} pixels out of {length}")
-        axes.append(_Axis(pixels, length, first, last))
-    if len(axes) < 2:
+    path, names = description.path, "xyz"[: int(description.most("number_of_encoding_dimensions"))]
+    if len(names) < 2:
         raise not_covered(path, "a Philips scan that is encoded along one axis")
+    axes = [_axis(description, name) for name in names]
+    if any(axis.first >= 0 < axis.last for axis in axes[:2]):  # Spokes and their samples are counted from 0.
+        raise not_covered(path, "a Philips radial or spiral scan")
+    if (factor := max(description.most(f"{name.upper()}-direction SENSE factor", 1) for name in names)) > 1:
+        raise not_covered(path, f"a Philips SENSE scan (factor {factor:g})")
+    for name, (pixels, length, first, last) in zip(names, axes, strict=True):
+        if min(pixels, length) < 1 or max(pixels, length, last - first) >= _MOST_SAMPLES:
+            raise DataError(f"{path} has k{name} from {first} to {last}, for {pixels} pixels out of {length}")
     return [*axes, _Axis()][:3]
+
+
+def _axis(description: ListFile, name: str) -> _Axis:
+    steps, pixels = np.array(description.values(f"k{name}_range"), int), description.most(f"{name.upper()}-resolution")
+    length = round(pixels * description.most(f"k{name}_oversample_factor", 1))
+    return _Axis(int(pixels), length, int(steps.min()), int(steps.max()))
 
 
 class _Scan:
@@ -78,9 +80,8 @@ class _Scan:
         self._corrections, self._number = Corrections(), 0
         self._window = cache(self._window_of)
         self._left_out: Counter[str] = Counter()
-        opening = next(
-            (lines for vectors in self._whole_lines() if len(lines := vectors[vectors["type"] == b"STD"])), None
-        )
+        imaging = (vectors[vectors["type"] == b"STD"] for vectors in self._whole_lines())
+        opening = next(filter(len, imaging), None)
         if opening is None:
             raise DataError(f"{description.path} lists no imaging lines (STD)")
         self.facts = self._facts(channels=int(np.diff([*_line_starts(opening), len(opening)])[0]))
