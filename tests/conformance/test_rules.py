@@ -399,9 +399,9 @@ def test_the_converters_habits_are_notes_and_nothing_worse(data, name, notes):
     assert found(data / f"{name}.h5") == set(notes.split())
 
 
-def test_a_siemens_file_is_checked_once_converted(data, tmp_path):
+def test_a_siemens_file_is_checked_as_if_converted(data, tmp_path):
     pytest.importorskip("twixtools")
-    assert "mrdnode convert" in mrdnode("check", data / "siemens" / "in-scan-noise.dat", status=1).out
+    assert "header.spatial-sign" in mrdnode("check", data / "siemens" / "in-scan-noise.dat").out
     mrdnode("convert", data / "siemens" / "in-scan-noise.dat", "-o", tmp_path / "raw.h5")
     assert found(tmp_path / "raw.h5") == {"header.spatial-sign", "readout.noise-dwell"}
 

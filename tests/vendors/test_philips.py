@@ -27,7 +27,7 @@ def dixon(data, tmp_path):
     return copied(data / "vendors/philips", tmp_path / "scan") / "dixon.data"
 
 
-def write_scan(folder, vectors, x_range=(-16, 15), y_range=(-12, 11), oversampling=1):
+def write_scan(folder, vectors, x_range=(-16, 15), y_range=(-12, 11), oversampling=1, more=None):
     """`vectors` are of a type, its attributes and its samples."""
     facts = {
         "number_of_encoding_dimensions": "2",
@@ -38,7 +38,7 @@ def write_scan(folder, vectors, x_range=(-16, 15), y_range=(-12, 11), oversampli
         "Y-resolution": 24,
         "X_range": "{} {}".format(*x_range),
         "Y_range": "{} {}".format(*y_range),
-    }
+    } | (more or {})
     lines = [
         "# === DATA DESCRIPTION FILE ===",
         *(f".    0    0    0  {name} : {value}" for name, value in facts.items()),
@@ -99,6 +99,14 @@ def test_the_image_is_the_part_of_the_forward_transform_that_the_ranges_name(tmp
     (image,) = main_images(write_scan(tmp_path, imaging(kspace), x_range, y_range))
     turned = np.roll(spectrum[np.ix_(rows % 24, columns % 32)][::-1, ::-1], 1, (0, 1))  # through pixel N // 2
     assert correlation(image.data, turned) > 0.9999
+
+
+def test_a_volume_is_centred_and_loses_its_oversampled_partitions(tmp_path):
+    kspace = phantom_kspace((8, *SHAPE), 2) * (-1) ** np.arange(8)[:, None, None, None]
+    vectors = [(kind, line | {"kz": kz - 4}, samples) for kz in range(8) for kind, line, samples in imaging(kspace[kz])]
+    volume = {"number_of_encoding_dimensions": 3, "kz_range": "-4 3", "Z-resolution": 6, "Z_range": "-7 -2"}
+    (image,) = main_images(write_scan(tmp_path, vectors, more=volume | {"kz_oversample_factor": 1.3333}))
+    assert correlation(image.data, phantoms.picture((8, *SHAPE), 2)[1:7]) > 0.9999
 
 
 def test_correction_vectors_take_out_the_ghost_and_the_receivers_profile(tmp_path):

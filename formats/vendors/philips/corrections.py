@@ -38,7 +38,7 @@ class Corrections:
         """To `data[readout, coil, sample]`, whose vectors are `records[readout, coil]`."""
         profiles = scipy.fft.fft(data, overwrite_x=True)
         for kind, known in self._vectors.items():
-            keys: list[tuple[int, ...]] = records.ravel()[_IDENTIFIED_BY[kind]].tolist()
+            keys = [tuple(key) for key in records.ravel()[_IDENTIFIED_BY[kind]].tolist()]
             factors = {key: _nearest(known, key) for key in set(keys)}
             profiles *= np.array([factors[key] for key in keys]).reshape(data.shape)
         return np.asarray(scipy.fft.ifft(profiles, overwrite_x=True))
