@@ -51,9 +51,7 @@ def patient() -> dict[str, Array]:
     spokes = {"kind": "radial", "matrix": 128, "fov_mm": 140, "views": 34, "order": "golden"}
     delays = {"gradient_delay_us": [3, 1, 0]}
     scan = Emulated("radial", sequence=spokes, subject__lipid=0, imperfections=delays, receiver__noise=3e-3)
-    # The emulator's truth wraps around like a Cartesian image, so it is cut from a field of view twice as wide.
-    wide = Emulated("radial", sequence=spokes | {"matrix": 256, "fov_mm": 280}, subject__lipid=0)
-    truth, panels = wide.truth[0].data[0, 0, 64:192, 64:192], {}
+    truth, panels = scan.truth[0].data[0, 0], {}
     for name, (chain, settings) in FORMS.items():
         image = images_of(scan.run(chain, **settings))[0].data[0, 0]
         panels[name] = image * best_scale(image, truth)

@@ -23,11 +23,21 @@ from mrdnode.emulator.sequences.pulseq import PulseqFile
 from mrdnode.emulator.sequences.radial import Radial, Radial3d
 from mrdnode.emulator.subjects.brain import Ball, Brain
 from mrdnode.emulator.subjects.chest import Chest
+from mrdnode.emulator.subjects.head import Head
 from mrdnode.emulator.subjects.images import ImageFile
+from mrdnode.emulator.subjects.maps import Maps
+from mrdnode.emulator.subjects.thorax import Thorax
 from mrdnode.emulator.subjects.tubes import Tubes
 from mrdnode.emulator.subjects.vessels import Vessels
 
 Vector = tuple[float, float, float]
+
+_LIKE_A_PATIENT = {
+    "physiology.rr_variation": 0.05,
+    "physiology.ectopic_beats": 0.02,
+    "physiology.breath_variation": 0.1,
+    "physiology.breath_hold_mismatch": 0.3,
+}
 
 
 class Placement(Settings):
@@ -50,7 +60,9 @@ class Protocol(Settings):
     description: str = ""
     scanner: Scanner
     sequence: Annotated[Radial | Radial3d | Cartesian | Projections | PulseqFile, Field(discriminator="kind")]
-    subject: Annotated[Chest | Brain | Vessels | ImageFile | Tubes | Ball, Field(discriminator="kind")]
+    subject: Annotated[
+        Chest | Thorax | Brain | Head | Vessels | ImageFile | Maps | Tubes | Ball, Field(discriminator="kind")
+    ]
     engine: Literal["fast", "bloch"] = Field("fast", description="Steady-state signals, or phase graphs.")
     phase_states: int | None = Field(
         None, ge=4, description="The most states that `bloch` follows. By default 32 to 1,024, fewer for more spins."
@@ -59,6 +71,10 @@ class Protocol(Settings):
     physiology: PhysiologySettings = PhysiologySettings()
     placement: Placement = Placement()
     imperfections: Imperfections = Imperfections()
+    realistic: bool = Field(
+        False, description="Be like a patient's scan: uneven heart, breath and breath-holds, and `when_realistic`."
+    )
+    when_realistic: dict[str, Any] = Field({}, description="What `realistic` changes besides, by dotted keys.")
     start_time_s: float = Field(36_000, ge=0, lt=86_400, description="The time of day at which the scan starts.")
     sequence_waveforms: bool = Field(False, description="Also send the gradients and the RF as waveforms.")
 
@@ -75,9 +91,11 @@ def load_protocol(name: str, settings: Mapping[str, Any] | None = None) -> Proto
     if not isinstance(document.value, dict):
         raise document.error((), "a protocol is 'key: value' pairs, with a sequence and a subject")
     values: dict[str, Any] = {"scanner": "3T", **document.value}
-    for section in values.values():
-        if isinstance(section, dict) and isinstance(section.get("file"), str):
-            section["file"] = str(folder / section["file"])
+    _locate_files(values, folder)
+    settings = dict(settings or {})
+    if settings.get("realistic", values.get("realistic")) and isinstance(own := values.get("when_realistic", {}), dict):
+        for key, value in (_LIKE_A_PATIENT | own).items():
+            _override(values, str(key).split("."), deepcopy(value))
     origins: dict[Location, str] = {}
 
     def where(location: Location) -> str:
@@ -86,9 +104,7 @@ def load_protocol(name: str, settings: Mapping[str, Any] | None = None) -> Proto
 
     _open_scanner(values, folder, where(("scanner",)))
     # Sections, and then their kinds, are set before the keys within them.
-    for key, value in sorted(
-        (settings or {}).items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))
-    ):
+    for key, value in sorted(settings.items(), key=lambda item: (item[0].count("."), not item[0].endswith(".kind"))):
         origins[tuple(key.split("."))] = f"--set {key}"
         _override(values, key.split("."), deepcopy(value))
         _open_scanner(values, Path(), f"--set {key}")
@@ -96,6 +112,14 @@ def load_protocol(name: str, settings: Mapping[str, Any] | None = None) -> Proto
         if isinstance(section, dict) and isinstance(section.get("kind"), str):
             section["kind"] = section["kind"].lower()
     return validate(Protocol, values, where)
+
+
+def _locate_files(values: dict[str, Any], folder: Path) -> None:
+    """Those that a protocol names lie beside it."""
+    for section in (each for each in values.values() if isinstance(each, dict)):
+        for key, value in section.items():
+            if isinstance(value, str) and (key == "file" or value.lower().endswith((".nii", ".nii.gz"))):
+                section[key] = str(folder / value)
 
 
 def _open_scanner(values: dict[str, Any], folder: Path, where: str) -> None:

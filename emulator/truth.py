@@ -22,6 +22,8 @@ from mrdnode.emulator.survey import FrameKey
 
 FUSED_SERIES, REGION_SERIES = 50, 100
 
+_FOLDING_REACH = 0.56  # of the field of view, from its middle; a subject's box is about a tenth larger than it
+
 
 @dataclass
 class _Frame:
@@ -122,8 +124,12 @@ class _Camera:
         self._setup, self._shape = setup, layout.recon.shape
         voxel_mm = np.array(layout.recon.voxel_mm[::-1])
         self._pixels = Lattice(self._shape, voxel_mm, setup.position_mm(readout), setup.view_axes(readout))
-        cells = np.arange(math.prod(self._shape))
-        cycles = self._pixels.offsets(cells) / self._shape[::-1]
+        # Oversampled readouts keep what lies beyond the field of view from folding in, so it is pictured and cut off.
+        reach_mm = np.abs(self._pixels.axes) @ setup.subject.half_size_mm
+        read_along = [True, layout.trajectory in ("radial", "goldenangle"), False]
+        doubled = read_along & (reach_mm > _FOLDING_REACH * voxel_mm * self._shape[::-1])
+        self._wide = replace(self._pixels, shape=tuple((self._shape * (1 + doubled[::-1])).tolist()))
+        cycles = self._wide.offsets(self._wide.planes().ravel()) / self._wide.shape[::-1]
         stack = layout.centre_partition > 0
         self._sampled = np.linalg.norm(cycles[:, : 2 if stack else 3], axis=1) <= 0.5
         self._sampled |= layout.trajectory not in ("radial", "goldenangle")
@@ -144,7 +150,9 @@ class _Camera:
             weights = np.broadcast_to(weights, (len(self._k_per_mm), len(weights)))
         kspace = np.zeros(len(self._sampled), np.complex64)
         kspace[self._sampled] = self._scene.transform(self._k_per_mm, weights, motion)[0] * self._scale
-        return np.asarray(scipy.fft.fftshift(scipy.fft.ifftn(scipy.fft.ifftshift(kspace.reshape(self._shape)))))
+        image = scipy.fft.fftshift(scipy.fft.ifftn(scipy.fft.ifftshift(kspace.reshape(self._wide.shape))))
+        starts = (self._wide.middle - self._pixels.middle)[::-1]
+        return np.asarray(image[*(slice(start, start + size) for start, size in zip(starts, self._shape, strict=True))])
 
     def picture(self, weights: Array, motion: Motion) -> Array:
         return np.asarray(np.abs(self._image(weights, motion)), np.float32)
@@ -157,7 +165,7 @@ class _Camera:
         sites = subject.sites(
             Lattice((self._shape[0] * depth, *self._shape[1:]), spacing_mm, pixels.centre_mm, pixels.axes), motion
         )
-        labels, fullest = np.zeros(len(self._sampled), np.uint16), np.zeros(len(self._sampled))
+        labels, fullest = np.zeros(math.prod(self._shape), np.uint16), np.zeros(math.prod(self._shape))
         for number, layers in enumerate(subject.regions.values(), 1):
             own = np.isin(sites.layers, layers)
             filling = np.bincount(sites.cells[own] % len(labels), sites.fractions[own], len(labels))

@@ -12,3 +12,4 @@ sequence:
   reference_lines: 24
 subject: {kind: brain, fat_ppm: 4.7}
 receiver: {noise: 0.0002}
+when_realistic: {subject: {kind: head}, receiver.noise: 0.0008}

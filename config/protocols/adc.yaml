@@ -11,3 +11,4 @@ sequence:
   dummies: 2
 subject: {kind: tubes, flow: 0}
 receiver: {coils: 4, noise: 0.0001}
+when_realistic: {subject: {kind: head}, sequence.fov_mm: 220, receiver.noise: 0.002}

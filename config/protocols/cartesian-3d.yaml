@@ -10,3 +10,4 @@ sequence:
   dwell_us: 8
 subject: {kind: brain, fat_ppm: 4.7}
 receiver: {coils: 4}
+when_realistic: {subject: {kind: head}, receiver.noise: 0.002}

@@ -11,3 +11,4 @@ sequence:
   tr_ms: 40
   dwell_us: 6
 subject: {kind: brain, fat_ppm: 4.7}
+when_realistic: {subject: {kind: head}, receiver.noise: 0.0015}

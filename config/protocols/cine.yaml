@@ -11,3 +11,4 @@ sequence:
   gating: {phases: 16}
 subject: {kind: chest, fat_ppm: 4.7}
 physiology: {breath_hold: true}
+when_realistic: {subject: {kind: thorax}, receiver.noise: 0.001}

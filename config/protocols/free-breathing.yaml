@@ -12,3 +12,4 @@ sequence:
 subject: {kind: chest, fat_ppm: 4.7}
 receiver: {coils: 4, noise: 0.0002}
 physiology: {heart_rate_bpm: 71, rr_variation: 0, breaths_per_min: 15.4}
+when_realistic: {subject: {kind: thorax}, receiver.noise: 0.0015}

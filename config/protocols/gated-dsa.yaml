@@ -14,3 +14,4 @@ sequence:
   mask: true
 subject: {kind: chest, bolus: true, chambers: false}
 physiology: {breath_hold: true}
+when_realistic: {subject: {kind: thorax, bolus: true}, sequence.matrix: 192, receiver.noise: 0.0005}

@@ -13,3 +13,4 @@ sequence:
   gating: {phases: 6, delay_ms: 20, interval_ms: 120}
 subject: {kind: chest, bolus: true, chambers: false, tissue: 0}
 physiology: {breath_hold: true}
+when_realistic: {subject: {kind: thorax, bolus: true}, sequence.matrix: 192, receiver.noise: 0.0005}

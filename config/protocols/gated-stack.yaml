@@ -15,3 +15,4 @@ sequence:
 subject: {kind: vessels}
 receiver: {coils: 4, noise: 0.0001}
 physiology: {breath_hold: true}
+when_realistic: {receiver.noise: 0.0004}

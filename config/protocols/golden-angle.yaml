@@ -12,3 +12,4 @@ sequence:
   frames: 64
 subject: {kind: vessels}
 receiver: {coils: 4, noise: 0.00005}
+when_realistic: {receiver.noise: 0.0001}

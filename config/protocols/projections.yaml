@@ -12,3 +12,4 @@ sequence:
   volume: {matrix: [80, 88], fov_mm: [180, 198], thickness_mm: 126, partitions: 56, flip_deg: 30}
 subject: {kind: vessels}
 receiver: {coils: 4, noise: 0.00002}
+when_realistic: {receiver.noise: 0.00005}

@@ -3,3 +3,4 @@ scanner: 3T
 sequence: {kind: radial-3d, matrix: 64, fov_mm: 200, flip_deg: 30, tr_ms: 5, views: 200, frames: 16}
 subject: {kind: vessels}
 receiver: {coils: 4, noise: 0.0002}
+when_realistic: {receiver.noise: 0.0005}

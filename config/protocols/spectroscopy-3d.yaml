@@ -14,3 +14,7 @@ sequence:
   views: 24
 subject: {kind: brain, metabolites: 0.02, lipid: 0.01}
 receiver: {coils: 4, noise: 0.0002}
+when_realistic:
+  subject: {kind: head, metabolites: 0.02, lipid: 0.01}
+  imperfections.b0_gradient_hz_per_mm: [0.08, -0.05, 0]
+  receiver.noise: 0.001

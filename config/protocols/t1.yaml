@@ -11,3 +11,4 @@ sequence:
   views: 24
 subject: {kind: tubes}
 receiver: {coils: 4, noise: 0.00003}
+when_realistic: {subject: {kind: head}, sequence.fov_mm: 220, receiver.noise: 0.0005}

@@ -14,3 +14,4 @@ sequence:
   dummies: 2
 subject: {kind: tubes}
 receiver: {coils: 4, noise: 0.0001}
+when_realistic: {receiver.noise: 0.004}

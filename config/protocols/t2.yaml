@@ -13,3 +13,4 @@ sequence:
   dummies: 2
 subject: {kind: tubes}
 receiver: {coils: 4, noise: 0.0001}
+when_realistic: {subject: {kind: head}, sequence.fov_mm: 220, receiver.noise: 0.004}

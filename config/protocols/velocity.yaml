@@ -9,3 +9,4 @@ sequence:
   views: 48
 subject: {kind: tubes}
 receiver: {coils: 4, noise: 0.0001}
+when_realistic: {receiver.noise: 0.0015}

@@ -4,3 +4,4 @@ sequence: {kind: cartesian, matrix: [128, 96], fov_mm: [340, 255], tr_ms: 20, te
 subject: {kind: chest, heart_motion: 0, breathing_motion: 0}
 imperfections: {b0_offset_hz: 15, b0_gradient_hz_per_mm: [0.3, -0.2, 0]}
 receiver: {coils: 4, noise: 0.0001}
+when_realistic: {subject: {kind: thorax, heart_motion: 0, breathing_motion: 0}, receiver.noise: 0.001}

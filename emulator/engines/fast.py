@@ -20,7 +20,7 @@ from mrdnode.emulator.pulses import Pulse
 from mrdnode.emulator.setup import Setup
 
 _CLOSED_FORM_BATCH_SAMPLES = 2**13
-_RASTER_BATCH_SAMPLES = 2**18
+_RASTER_BATCH_SAMPLES = 2**20
 
 
 class _Cycle(NamedTuple):

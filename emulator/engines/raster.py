@@ -10,7 +10,7 @@ from mrdnode.core.standard import Array
 from mrdnode.emulator.physiology import Motion
 from mrdnode.emulator.subjects.base import Lattice, Subject
 
-_RANK_TOLERANCE = 1e-4
+_RANK_TOLERANCE = 5e-4
 
 
 class Raster:
@@ -31,22 +31,30 @@ class Raster:
         self._shape = lattice.shape[1:] if flat else lattice.shape
         self._sensitivities, self._profile = sensitivities, profile
         self._motion: Motion | None = None
+        self._rows = np.full(np.prod(lattice.shape), -1, np.int32)  # of each cell, among those that were ever filled
+        self._targets = np.zeros(0, int)  # of each row, in the grid
+        self._gains: Array | None = None  # [channel, row]
 
     def _place(self, motion: Motion) -> None:
         if motion == self._motion:
             return
         sites, lattice = self._subject.sites(self._lattice, motion), self._lattice
-        cells, which = np.unique(sites.cells, return_inverse=True)
-        layers = len(self._subject.amounts(motion))
-        self._filling = scipy.sparse.csr_array((sites.fractions, (which, sites.layers)), (len(cells), layers))
-        excited = self._profile(lattice.offsets(cells) * lattice.spacing_mm).astype(np.complex64)
-        self._gains = (self._sensitivities(lattice.positions_mm(cells)) * excited[:, None]).T.copy()
-        self._targets = cells % np.prod(self._shape)
+        # The coils stay put, so only cells that are filled for the first time need their sensitivities.
+        fresh = np.unique(sites.cells[self._rows[sites.cells] < 0])
+        if len(fresh) or self._gains is None:
+            excited = self._profile(lattice.offsets(fresh) * lattice.spacing_mm).astype(np.complex64)
+            gains = (self._sensitivities(lattice.positions_mm(fresh)) * excited[:, None]).T
+            self._rows[fresh] = len(self._targets) + np.arange(len(fresh))
+            self._gains = np.ascontiguousarray(gains if self._gains is None else np.hstack([self._gains, gains]))
+            self._targets = np.append(self._targets, fresh % np.prod(self._shape))
+        size = (len(self._targets), len(self._subject.amounts(motion)))
+        self._filling = scipy.sparse.csr_array((sites.fractions, (self._rows[sites.cells], sites.layers)), size)
         self._motion = motion
 
     def transform(self, k_per_mm: Array, weights: Array, motion: Motion) -> Array:
         """`[channel, sample]`: the integral in mm³, each layer times `weights[sample or 1, layer]`."""
         self._place(motion)
+        assert self._gains is not None
         dimensions = len(self._shape)
         cycles = k_per_mm[:, :dimensions] * self._lattice.spacing_mm[:dimensions]
         plan = finufft.Plan(2, self._shape, eps=1e-4, isign=-1, dtype="complex64", upsampfac=1.25)

@@ -86,6 +86,10 @@ class Lattice:
     def positions_mm(self, cells: Array) -> Array:
         return np.asarray(self.centre_mm + self.offsets(cells) @ self.steps_mm)
 
+    def planes(self) -> Array:
+        """`[z, cell]`, flat indices."""
+        return np.arange(math.prod(self.shape)).reshape(self.shape[0], -1)
+
     def offset_of(self, position_mm: Array) -> Array:
         return np.asarray((position_mm - self.centre_mm) @ self.axes.T / self.spacing_mm)
 
@@ -104,6 +108,10 @@ class Sites(NamedTuple):
     cells: Array
     layers: Array
     fractions: Array
+
+    @classmethod
+    def join(cls, parts: Sequence["Sites"]) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
     def of_layers(cls, layers: Sequence[tuple[Array, Array]]) -> Self:

@@ -12,10 +12,10 @@ from mrdnode.emulator.subjects.ellipsoids import Ellipsoids, Part
 
 METABOLITES = (Species("NAA", 1400, 250, 2.01), Species("Cr", 1300, 160, 3.03), Species("Cho", 1150, 220, 3.20))
 
-_GREY = Species("grey matter", 1300, 95, diffusion_mm2_per_s=0.8e-3)
-_WHITE = Species("white matter", 830, 70, diffusion_mm2_per_s=0.7e-3)
-_FLUID = Species("fluid", 4000, 1800, diffusion_mm2_per_s=3e-3)
-_TUMOUR = Species("tumour", 1700, 160, diffusion_mm2_per_s=1.2e-3)
+GREY = Species("grey matter", 1300, 95, diffusion_mm2_per_s=0.8e-3)
+WHITE = Species("white matter", 830, 70, diffusion_mm2_per_s=0.7e-3)
+FLUID = Species("fluid", 4000, 1800, diffusion_mm2_per_s=3e-3)
+TUMOUR = Species("tumour", 1700, 160, diffusion_mm2_per_s=1.2e-3)
 _PLAQUE = Species("plaque", 500, 120, diffusion_mm2_per_s=1e-3)
 
 
@@ -31,17 +31,17 @@ class Brain(Settings):
             amounts = dict(zip(METABOLITES, (self.metabolites * level for level in metabolites), strict=False))
             return {species: amount for species, amount in {water: self.water * density, **amounts}.items() if amount}
 
-        fluid = tissue(_FLUID, 1.0)
+        fluid = tissue(FLUID, 1.0)
         return Ellipsoids(
             [
                 Part("scalp", (0, 0, 0), (76, 94, 80), {replace(FAT, ppm=self.fat_ppm): self.lipid}),
                 Part("skull", (0, 0, 0), (71, 89, 75), {}, "scalp"),
-                Part("grey matter", (0, 1, 0), (66, 83, 70), tissue(_GREY, 0.82, 1.0, 0.75, 0.45), "skull"),
-                Part("white matter", (0, 2, 0), (55, 71, 58), tissue(_WHITE, 0.7, 0.85, 0.55, 0.55), "grey matter"),
+                Part("grey matter", (0, 1, 0), (66, 83, 70), tissue(GREY, 0.82, 1.0, 0.75, 0.45), "skull"),
+                Part("white matter", (0, 2, 0), (55, 71, 58), tissue(WHITE, 0.7, 0.85, 0.55, 0.55), "grey matter"),
                 Part("right ventricle", (-13, -4, 0), (7, 26, 22), fluid, "white matter", -12),
                 Part("left ventricle", (12, -6, 0), (6, 21, 20), fluid, "white matter", 14),
                 Part(
-                    "tumour", (26, 36, 0), (15, 12, 16), tissue(_TUMOUR, 0.9, 0.25, 0.5, 1.2), "white matter", 30, True
+                    "tumour", (26, 36, 0), (15, 12, 16), tissue(TUMOUR, 0.9, 0.25, 0.5, 1.2), "white matter", 30, True
                 ),
                 Part("plaque", (-27, -40, 0), (7, 7, 9), tissue(_PLAQUE, 0.8, 0.5, 0.55, 0.6), "white matter", 0, True),
             ]

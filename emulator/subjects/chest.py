@@ -13,9 +13,9 @@ from mrdnode.emulator.subjects.base import BLOOD, FAT, MUSCLE, FatPpm, Species
 from mrdnode.emulator.subjects.ellipsoids import Ellipsoids, Part
 
 _HEART_MM = np.array([14.0, -32.0, 0.0])
-_LUNG = Species("lung", 1200, 30)
-_MARROW = Species("marrow", 550, 50)
-_INFLOWING_BLOOD = Species("blood", 250, 200)
+LUNG = Species("lung", 1200, 30)
+MARROW = Species("marrow", 550, 50)
+INFLOWING_BLOOD = Species("blood", 250, 200)
 
 
 class Chest(Settings):
@@ -29,19 +29,19 @@ class Chest(Settings):
 
     def build(self) -> Ellipsoids:
         def blood(arrival_s: float, rise_s: float, peak_mmol: float = 2.0) -> dict[Species, float]:
-            return {BLOOD.enhanced(arrival_s, rise_s, peak_mmol) if self.bolus else _INFLOWING_BLOOD: 0.95}
+            return {BLOOD.enhanced(arrival_s, rise_s, peak_mmol) if self.bolus else INFLOWING_BLOOD: 0.95}
 
         def vessel(name: str, x: float, y: float, radius: float, within: str, *curve: float) -> Part:
             length_mm = 26 if within == "pericardium" else 110
             return Part(name, (x, y, 0), (radius, radius, length_mm), blood(*curve), within, region=True)
 
-        muscle, lung, fat = {MUSCLE: 0.7 * self.tissue}, {_LUNG: 0.08 * self.tissue}, replace(FAT, ppm=self.fat_ppm)
+        muscle, lung, fat = {MUSCLE: 0.7 * self.tissue}, {LUNG: 0.08 * self.tissue}, replace(FAT, ppm=self.fat_ppm)
         parts = [
             Part("skin", (0, 0, 0), (150, 105, 240), {fat: 0.45 * self.tissue}),
             Part("thorax", (0, 0, 0), (143, 98, 230), muscle, "skin"),
             Part("right lung", (-80, 5, 5), (48, 70, 110), lung, "thorax"),
             Part("left lung", (96, 12, 5), (34, 56, 105), lung, "thorax"),
-            Part("spine", (0, 70, 0), (18, 16, 130), {_MARROW: 0.5 * self.tissue}, "thorax"),
+            Part("spine", (0, 70, 0), (18, 16, 130), {MARROW: 0.5 * self.tissue}, "thorax"),
             Part("pericardium", _HEART_MM.tolist(), (44, 47, 64), {fat: 0.3 * self.tissue}, "thorax"),
             Part("myocardium", _HEART_MM.tolist(), (33, 36, 52), muscle, "pericardium"),
             vessel("aorta", 27, 39, 10, "thorax", 2.0, 4.0),

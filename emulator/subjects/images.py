@@ -1,7 +1,7 @@
 """A user's own volume or cine series as the subject."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import scipy.ndimage
@@ -12,9 +12,9 @@ from mrdnode.core.settings import Settings
 from mrdnode.core.standard import Array
 from mrdnode.emulator.physiology import Motion
 from mrdnode.emulator.subjects.base import BLOOD, Lattice, Sites, Species, Subject
+from mrdnode.emulator.subjects.voxels import Grid, read_nifti
 
 _BOLUS_STAGES = 6
-_FLAT_HALF_DEPTH_MM = 60.0
 
 
 class ImageFile(Settings):
@@ -31,35 +31,30 @@ class ImageFile(Settings):
 
     def build(self) -> "ImageSubject":
         try:
-            frames, to_patient = self._load()
+            frames, grid = self._load()
         except Exception as error:
             raise ChainError(f"subject.file: cannot use {self.file} ({describe(error)})") from error
         if not np.isfinite(frames).all() or not frames.any():
             raise ChainError(f"subject.file: {self.file} is all zero, or holds NaN or infinity")
-        return ImageSubject(self, frames / frames.max(), to_patient)
+        return ImageSubject(self, frames / frames.max(), grid)
 
-    def _load(self) -> tuple[Array, Array]:
-        """Frames `[time, i, j, k]`, and the matrix from (i, j, k) to patient mm."""
+    def _load(self) -> tuple[Array, Grid]:
+        """Frames `[time, i, j, k]`."""
         if self.file.suffix.lower() == ".npy":
             array = np.abs(np.load(self.file)).astype(np.float32)
             if not 2 <= array.ndim <= 4:
                 raise ValueError(f"it has {array.ndim} axes")
             array = array if array.ndim == 4 else array.reshape(-1, 1, *array.shape[-2:])
-            return array.transpose(0, 3, 2, 1), np.eye(3) * self.voxel_mm
-        import nibabel
-
-        image: Any = nibabel.load(self.file)
-        array = np.abs(np.asanyarray(image.dataobj)).astype(np.float32)
-        frames = np.moveaxis(array.reshape(*(*array.shape, 1)[:3], -1), 3, 0)
-        return frames, np.diag([-1, -1, 1]) @ image.affine[:3, :3]  # NIfTI is RAS; we are LPS.
+            return array.transpose(0, 3, 2, 1), Grid(array.shape[:0:-1], np.eye(3) * self.voxel_mm)
+        frames, grid = read_nifti(self.file)
+        return np.abs(frames).astype(np.float32), grid
 
 
 class ImageSubject(Subject):
     """A layer for each frame and stage of the bolus. A single slice goes on unchanged through its plane."""
 
-    def __init__(self, settings: ImageFile, frames: Array, to_patient: Array) -> None:
-        self._frames, self._to_index = frames, np.linalg.inv(to_patient)
-        self._flat = frames.shape[3] == 1
+    def __init__(self, settings: ImageFile, frames: Array, grid: Grid) -> None:
+        self._frames, self._grid = frames, grid
         self._stages = _BOLUS_STAGES if settings.bolus else 1
         delays_s = np.linspace(0, settings.transit_s, self._stages)
         self.species = [BLOOD.enhanced(1.5 + delay_s) for delay_s in delays_s]
@@ -69,12 +64,8 @@ class ImageSubject(Subject):
         self.regions = {
             f"stage {stage + 1}": layers[:, stage].tolist() for stage in range(self._stages) if settings.bolus
         }
-        half_sizes = np.array(frames.shape[1:]) / 2 + 1
-        if self._flat:
-            half_sizes[2] = _FLAT_HALF_DEPTH_MM / np.linalg.norm(to_patient[:, 2])
-        self.half_size_mm = np.abs(to_patient) @ half_sizes
-        self.detail_mm = float(np.linalg.norm(to_patient, axis=0).min())
-        occupied_mm = (np.argwhere(frames.max(axis=0) > 0.1) - np.array(frames.shape[1:]) // 2) @ to_patient[1]
+        self.half_size_mm, self.detail_mm = grid.half_size_mm, grid.detail_mm
+        occupied_mm = (np.argwhere(frames.max(axis=0) > 0.1) - grid.middle) @ grid.to_patient[1]
         self._stage_edges_mm = np.quantile(occupied_mm, np.arange(1, self._stages) / self._stages)
 
     def amounts(self, motion: Motion) -> Array:
@@ -87,9 +78,9 @@ class ImageSubject(Subject):
 
     def sites(self, lattice: Lattice, motion: Motion) -> Sites:
         layers: list[list[tuple[Array, Array]]] = [[] for _ in range(len(self._frames) * self._stages)]
-        for cells in np.arange(np.prod(lattice.shape)).reshape(lattice.shape[0], -1):
+        for cells in lattice.planes():
             positions_mm = lattice.positions_mm(cells)
-            indices = positions_mm @ self._to_index.T * [1, 1, not self._flat] + np.array(self._frames.shape[1:]) // 2
+            indices = self._grid.indices(positions_mm)
             stages = np.searchsorted(self._stage_edges_mm, positions_mm[:, 1])
             for number, frame in enumerate(self._frames):
                 values = scipy.ndimage.map_coordinates(frame, indices.T, order=1, mode="grid-constant")
