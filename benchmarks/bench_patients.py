@@ -10,7 +10,8 @@ from figures import draw
 
 from mrdnode.core import Message, Text
 from mrdnode.core.standard import Array
-from mrdnode.formats.images.pictures import in_playing_order, magnitudes
+from mrdnode.formats.images.pictures import magnitudes
+from mrdnode.formats.images.series import in_playing_order
 from mrdnode.node.report.score import score
 from mrdnode.toolbox.images.metrics import best_scale
 

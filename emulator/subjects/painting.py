@@ -44,11 +44,11 @@ class Canvas:
     def holds(self, *parts: str) -> Array:
         return np.isin(self.layers, [self._parts.index(part) for part in parts])
 
-    def radius(self, centre_mm: Sequence[float], radii_mm: Sequence[float], turn_deg: float = 0) -> Array:
+    def radius(self, centre_mm: Sequence[float], radii_mm: Sequence[float] | Array, turn_deg: float = 0) -> Array:
         """1 on the surface of an ellipsoid that is turned about z."""
         cos, sin = np.cos(np.radians(turn_deg)), np.sin(np.radians(turn_deg))
         to_ball = (np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) / radii_mm).astype(np.float32)
-        return np.asarray(np.linalg.norm((self.positions_mm - np.float32(centre_mm)) @ to_ball, axis=1))
+        return np.asarray(np.linalg.norm((self.positions_mm - np.array(centre_mm, np.float32)) @ to_ball, axis=1))
 
     def tube(self, knots_mm: Sequence[Sequence[float]] | Array) -> Array:
         """Which points lie within a tube through the knots `(x, y, z, radius)`."""
@@ -108,7 +108,7 @@ class Painted(Subject):
         for cells in lattice.planes():
             canvas = Canvas(lattice.positions_mm(cells), self._parts)
             self.paint(canvas)
-            filled, density = self._amounts.any(axis=1)[canvas.layers], np.zeros(len(cells), np.float32)
+            filled, density = self._amounts.sum(axis=1)[canvas.layers] > 0, np.zeros(len(cells), np.float32)
             waves = [size * ripples(canvas.positions_mm[filled], length_mm, 0) for length_mm, size in _TEXTURE]
             density[filled] = 1 + sum(waves)
             layers.append(canvas.layers)

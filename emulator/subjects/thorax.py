@@ -33,7 +33,7 @@ _BOLUSES = {
     "veins": (8.0, 6.0, 1.0),
 }
 # What fills each vessel, and its knots (x, y, z, radius).
-_VESSELS = {
+_VESSELS: dict[str, tuple[str, list[tuple[float, ...]]]] = {
     "aorta": ("arteries", [(10, 38, -130, 10), (26, 46, 0, 11), (22, 38, 72, 12), (6, 0, 92, 13), (4, -18, 44, 14)]),
     "vena cava": ("veins", [(-22, 20, -130, 10), (-24, 24, 2, 7)]),
     "azygos vein": ("veins", [(-4, 42, -130, 3), (-6, 42, 0, 3.6), (-14, 30, 70, 4)]),
@@ -143,8 +143,8 @@ class ThoraxSubject(Painted):
         canvas.paint("liver", within & (canvas.radius((-30, 0, -140), (150, 110, 88)) < 1))
         self._paint_spine(canvas, streaks)
         self._paint_heart(canvas)
-        for name, (_, knots) in _VESSELS.items():
-            canvas.paint(name, canvas.tube(knots))
+        for name, (_, course) in _VESSELS.items():
+            canvas.paint(name, canvas.tube(course))
         if self._settings.arms:
             self._paint_arms(canvas, wobble, streaks)
         canvas.paint(AIR, np.abs(canvas.z) > _HALF_LENGTH_MM)

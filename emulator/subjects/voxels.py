@@ -57,7 +57,7 @@ class Grid(NamedTuple):
 
     @property
     def middle(self) -> Array:
-        return np.array(self.shape) // 2
+        return np.array([size // 2 for size in self.shape])
 
     @property
     def half_size_mm(self) -> Array:

@@ -49,7 +49,7 @@ def test_maps_give_the_ernst_signal_at_their_place_in_the_patient(maps):
 
 def test_maps_of_the_fields_turn_and_scale_the_signal(maps, tmp_path):
     fields = {"b0_hz": saved(tmp_path / "b0.nii", 20, 0), "b1": saved(tmp_path / "b1.nii", 0.5, 1)}
-    timing = {"flip_deg": 4, "tr_ms": 3000, "te_ms": 5, "dummies": 0}
+    timing = {"flip_deg": 4, "tr_ms": 3000, "te_ms": 5}
     [even], [uneven] = (pictures(subject, "bloch", **timing) for subject in (maps, maps | fields))
     change = (uneven[IN_RIGHT].mean() / even[IN_RIGHT].mean()) / (uneven[IN_LEFT].mean() / even[IN_LEFT].mean())
     assert abs(change) == pytest.approx(0.5, rel=0.03)
@@ -81,8 +81,13 @@ def test_a_wrong_map_is_named(maps, tmp_path, key, values, shape, message):
 
 
 def test_maps_lie_beside_their_protocol(maps, tmp_path):
-    (tmp_path / "p.yaml").write_text("sequence: {kind: radial}\nsubject: {kind: maps, file: file.nii.gz, t1_ms: t1_ms.nii.gz}")
-    assert {round(each.t1_ms) for each in load_protocol(str(tmp_path / "p.yaml")).subject.build().species} == {400, 1500}
+    (tmp_path / "p.yaml").write_text(
+        "sequence: {kind: radial}\nsubject: {kind: maps, file: file.nii.gz, t1_ms: t1_ms.nii.gz}"
+    )
+    assert {round(each.t1_ms) for each in load_protocol(str(tmp_path / "p.yaml")).subject.build().species} == {
+        400,
+        1500,
+    }
 
 
 def test_the_heart_empties_and_the_chest_rises():
@@ -90,7 +95,9 @@ def test_the_heart_empties_and_the_chest_rises():
     rest, systole, breathed_in = (subject.sites(plane, motion) for motion in (Motion(), Motion(0.35), Motion(0, 1)))
     blood = [sites.fractions[sites.layers == subject.regions["left heart"]].sum() for sites in (rest, systole)]
     assert 0.45 < blood[1] / blood[0] < 0.75
-    heights_mm = [np.average(plane.positions_mm(each.cells)[:, 1], weights=each.fractions) for each in (rest, breathed_in)]
+    heights_mm = [
+        np.average(plane.positions_mm(each.cells)[:, 1], weights=each.fractions) for each in (rest, breathed_in)
+    ]
     assert -6 < heights_mm[1] - heights_mm[0] < -2
 
 
