@@ -5,6 +5,8 @@ choose:
   - multiband
   - gridding
   - cg-sense
+  - cs
+  - cs-dynamic
   - pars
   - cine
   - gated-hypr

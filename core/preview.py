@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrdnode.core.messages import Acquisitions, Message
+from mrdnode.core.messages import Acquisitions, Message, runs
 from mrdnode.core.sampling import READOUTS_SEEN, Sampling, describe_sampling
 from mrdnode.core.vendors import Vendor, is_imaging, kinds_of
 
@@ -23,12 +23,16 @@ class Preview:
         self._messages, self._vendor = messages, vendor
         self._seen: list[Message] = []
 
-    def imaging(self) -> Iterator[Acquisitions]:
-        """The imaging readouts from the start, one at a time."""
+    def imaging_blocks(self) -> Iterator[Acquisitions]:
+        """The imaging readouts from the start, as they came."""
         for message in chain(list(self._seen), self._more()):
             if isinstance(message, Acquisitions) and message.data.size:
                 imaging = is_imaging(message, self._vendor)
-                yield from (message[row : row + 1] for row in np.flatnonzero(imaging))
+                yield from (message[rows] for rows in runs(imaging) if imaging[rows.start])
+
+    def imaging(self) -> Iterator[Acquisitions]:
+        """The same, one at a time."""
+        return (block[row : row + 1] for block in self.imaging_blocks() for row in range(len(block)))
 
     def first(self, count: int) -> Iterator[Acquisitions]:
         return islice(self.imaging(), count)

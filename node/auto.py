@@ -9,6 +9,7 @@ from mrdnode.gadgets.fusion.auto import series_and_volume
 from mrdnode.gadgets.gating.auto import retro_gated
 from mrdnode.gadgets.harmonic.auto import navigated_passes
 from mrdnode.gadgets.hypr.auto import gated_spokes
+from mrdnode.gadgets.sparsity.auto import irregular_lines
 from mrdnode.gadgets.spectroscopy.auto import spectra
 from mrdnode.gadgets.trajectories.auto import any_trajectory
 
@@ -19,6 +20,7 @@ _RULES: tuple[Callable[[Sampling, Scan, Preview], Choice | None], ...] = (
     series_and_volume,
     retro_gated,
     navigated_passes,
+    irregular_lines,
     lines,
     gated_spokes,
     any_trajectory,

@@ -66,7 +66,8 @@ def warn_of_gaps(kspace: KSpace, scan: Scan) -> None:
         unforeseen = not scan.sampling(kspace.encoding_number).acceleration_sign
         scan.warn(
             f"only 1 in {acceleration:.2g} lines was acquired and no step fills the rest, so the image shows aliasing"
-            + "; the header declares no acceleration, but -c grappa may unfold it" * unforeseen,
+            + "; the header declares no acceleration, but -c grappa may unfold it, or -c cs if it is irregular"
+            * unforeseen,
             topic="undersampled",
         )
     elif acceleration > 1:

@@ -118,7 +118,8 @@ def _is_flat(frame: Acquisitions, steps: Array) -> bool:
 def warn_of_spokes(frame: Acquisitions, scan: Scan) -> None:
     """Lines that all have the same strong echo in their middle were not phase encoded."""
     steps, samples = frame.idx[STEPS[1]].astype(int), frame.data.shape[2]
-    if len(np.unique(steps)) < 16 or samples < 48 or not _is_flat(frame, steps):
+    views, partitions = len(np.unique(steps)), len(np.unique(frame.idx[STEPS[0]]))
+    if views < 16 or samples < 48 or len(frame) < views * partitions or not _is_flat(frame, steps):
         return
     edges = _peaks(frame, slice(samples // 8, samples // 4))
     if np.median(_line_powers(frame, steps)[steps]) > 25 * np.median(edges) ** 2 > 0:

@@ -65,6 +65,12 @@ def noise_variance(views: Views) -> float:
     trajectory, data = views.trajectory[::step], views.data[::step]
     if was_interpolated(data):
         trajectory, data = trajectory[:, ::2], data[..., ::2]  # Interpolated samples have no noise of their own.
+    return sample_noise_variance(Views(trajectory, data))
+
+
+def sample_noise_variance(views: Views) -> float:
+    """The same, of all these samples as they are."""
+    trajectory, data = views
     runs = np.lib.stride_tricks.sliding_window_view(data, min(_NOISE_TAPS, data.shape[2]), axis=2).swapaxes(1, 2)
     radii = np.linalg.norm(trajectory[:, : runs.shape[1]], axis=2)
     outer = runs[radii >= np.median(radii)]

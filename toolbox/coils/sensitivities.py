@@ -78,25 +78,35 @@ def espirit(coil_images: Array, calibration_px: int | Sequence[int] = 24, kernel
     Its patches of `kernel_px` (one less in 3D) span a signal space. At each pixel the map is the eigenvector, of
     eigenvalue 1, of the projection onto that space. One set, not cropped. Uecker et al., MRM 71:990 (2014).
     """
-    shape, coils = coil_images.shape[1:], len(coil_images)
+    shape = coil_images.shape[1:]
     block = resize_centred(to_kspace(coil_images, (1, 2, 3)), np.minimum(calibration_px, shape).tolist())
-    kernel = [min(kernel_px if min(shape) == 1 else kernel_px - 1, max(size // 3, 1)) for size in block.shape[1:]]
+    maps = referenced(espirit_modes(block, espirit_matrix(shape), kernel_px)[1][-1], strongest_mode(coil_images))
+    return unit_length(resampled(maps, shape))
+
+
+def espirit_matrix(shape: Sequence[int]) -> list[int]:
+    return [min(size, _COARSE_PX if min(shape) == 1 else _COARSE_PX // 2) for size in shape]
+
+
+def espirit_modes(block: Array, coarse: Sequence[int], kernel_px: int = 5) -> tuple[Array, Array]:
+    """Eigenvalues `[mode, *coarse]` in rising order, and their vectors `[mode, coil, *coarse]`, of the ACS `block`."""
+    coils = len(block)
+    kernel = [min(kernel_px if min(coarse) == 1 else kernel_px - 1, max(size // 3, 1)) for size in block.shape[1:]]
     patches = np.moveaxis(sliding_window_view(block / (np.abs(block).max() or 1), kernel, axis=(1, 2, 3)), 0, 3)
     patches = patches.reshape(-1, coils * math.prod(kernel))
     powers, modes = np.linalg.eigh(patches.T @ patches.conj())
     most = math.ceil(min(_MOST_RANK, 0.75 * coils) * math.prod(kernel))
     modes = modes[:, powers >= _ESPIRIT_CUTOFF**2 * powers.max()][:, -most:]
     projection = (modes @ modes.conj().T).reshape(coils, *kernel, coils, *kernel)
-    coarse = [min(size, _COARSE_PX if min(shape) == 1 else _COARSE_PX // 2) for size in shape]
     operator = np.zeros((coils, coils, *coarse), np.complex64)
     for tap in np.ndindex(*kernel):
         slots = np.ix_(
             *((np.arange(width) - at + size // 2) % size for width, at, size in zip(kernel, tap, coarse, strict=True))
         )
         operator[:, :, *slots] += np.moveaxis(projection[..., *tap], -1, 1)
-    vectors = np.linalg.eigh(np.moveaxis(to_image(operator, (2, 3, 4)), (0, 1), (-2, -1)))[1][..., -1]
-    maps = referenced(np.moveaxis(vectors, -1, 0), strongest_mode(coil_images))
-    return unit_length(resampled(maps, shape))
+    values, vectors = np.linalg.eigh(np.moveaxis(to_image(operator, (2, 3, 4)), (0, 1), (-2, -1)))
+    scale = math.sqrt(math.prod(coarse)) / math.prod(kernel)
+    return np.moveaxis(values, -1, 0) * scale, np.moveaxis(vectors, (-1, -2), (0, 1))
 
 
 def resampled(smooth: Array, shape: Sequence[int], fractions: Sequence[float] = (1, 1, 1)) -> Array:
@@ -166,3 +176,8 @@ def unexplained(acs: Array, maps: Array, fractions: Sequence[float] = (1, 1, 1))
 def _coarse(acs: Array, shape: Sequence[int]) -> list[int]:
     most_px = 2 * _COARSE_PX if shape[0] == 1 else _COARSE_PX
     return [1 if held == 1 else max(min(size, most_px), held) for held, size in zip(acs.shape[1:], shape, strict=True)]
+
+
+def with_phase_of(coil_images: Array, maps: Array) -> Array:
+    """`maps` that hold the phase of the image too, so that it is real."""
+    return np.asarray(maps * np.exp(1j * np.angle(combine(coil_images, maps))), np.complex64)

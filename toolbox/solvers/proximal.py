@@ -1,8 +1,10 @@
 """Least squares with penalties that are not smooth, such as total variation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,26 +53,44 @@ def proximal_gradient(
         raise ValueError("the operator gives only zeros")
     scale /= curvature  # With the operator divided by this too, the image is near 1 and the step is 1.
     denoise = _Denoiser(penalties, target)
+    steps = fista(
+        lambda image: normal(image) / curvature, target, lambda image, step: denoise(image, step / (curvature * scale))
+    )
+    image = np.zeros_like(target)
+    for image, change in islice(steps, iterations):  # noqa: B007
+        if change <= tolerance:
+            break
+    return np.asarray(image * scale)
+
+
+class Step(NamedTuple):
+    image: Array
+    change: float  # over the image's norm
+
+
+def fista(
+    normal: Linear, target: Array, shrink: Callable[[Array, float], Array], start: Array | None = None
+) -> Iterator[Step]:
+    """The iterations, without end. `normal` has a norm near 1, and `shrink(image, step)` is the proximal map."""
     # `normal` is linear, so its value at the point ahead follows from those at the images: one call an iteration.
-    image = seen = ahead = seen_ahead = np.zeros_like(target)
+    image = ahead = np.zeros_like(target) if start is None else start
+    seen = seen_ahead = image if start is None else normal(start)
     step, pace = 1.0, 1.0
-    for _ in range(iterations):
-        new = denoise(ahead - step * (seen_ahead - target), step / (curvature * scale))
-        seen_new, move = normal(new) / curvature, new - ahead
+    while True:
+        new = shrink(ahead - step * (seen_ahead - target), step)
+        seen_new, move = normal(new), new - ahead
         moved, size = inner(move, move), inner(new, new)
         if moved > _ROUNDING**2 * size and (bend := inner(move, seen_new - seen_ahead) / moved) * step > 1:
             step = 1 / (_STEP_MARGIN * bend)
             continue
         change = new - image
-        if max(moved, inner(change, change)) <= tolerance**2 * size:
-            return np.asarray(new * scale)
+        yield Step(new, math.sqrt(max(moved, inner(change, change)) / (size or 1)))
         if inner(move, change) < 0:
             pace = 1.0
         pace, before = (1 + math.sqrt(1 + 4 * pace**2)) / 2, pace
         momentum = (before - 1) / pace
         ahead, seen_ahead = new + momentum * change, seen_new + momentum * (seen_new - seen)
         image, seen = new, seen_new
-    return np.asarray(image * scale)
 
 
 class _Denoiser:

@@ -1,0 +1,114 @@
+"""Compressed sensing of Cartesian k-spaces."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from mrdnode.core import Calibration, DataError, Image, KSpace, Scan
+from mrdnode.core.standard import Array
+from mrdnode.gadgets.common.kspace import coil_images_of, samples_of
+from mrdnode.gadgets.common.reference import is_embedded, merged, newest_lines, placed_like
+from mrdnode.gadgets.common.self_check import Residual
+from mrdnode.gadgets.sparsity.report import Report
+from mrdnode.toolbox.arrays import mirrored, resize_centred
+from mrdnode.toolbox.cartesian.partial_fourier import is_partial, pocs
+from mrdnode.toolbox.coils import sensitivities
+from mrdnode.toolbox.coils.calibration import acs_shape
+from mrdnode.toolbox.coils.channels import root_sum_of_squares
+from mrdnode.toolbox.coils.espirit_sets import espirit_sets
+from mrdnode.toolbox.fourier import to_kspace
+from mrdnode.toolbox.sparsity import cartesian
+from mrdnode.toolbox.sparsity.recovery import Recovered
+from mrdnode.toolbox.threads import in_parallel
+
+# Widths of the fully sampled centre of k-space, in samples.
+_ACS_WIDTH, _ESPIRIT_WIDTH, _LEAST_WIDTH = 24, 9, 5
+_POCS_ITERATIONS = 6
+_MOST_UNEXPLAINED = 0.1  # of the signal, beyond the noise; coarse maps of a changing series leave half of that
+
+
+def images_of(
+    spaces: Sequence[KSpace], references: Sequence[Calibration], strength: float, scan: Scan
+) -> Iterator[Image]:
+    first, report = spaces[0], Report(scan, strength)
+    reference = None
+    if flagged := newest_lines(references, first):
+        reference = placed_like(flagged, first, scan)
+        if len(spaces) == 1 and is_embedded(flagged, first, scan):
+            spaces, reference = [merged([first, reference])], None
+    pooled = spaces[0] if len(spaces) == 1 else _mean(spaces)
+    maps, peak = _maps_and_peak(pooled, reference, scan)
+    variance = first.noise_variance or cartesian.noise_variance(first.data, first.lines, first.columns)
+    report.check_samples(pooled.lines.size / pooled.lines.sum(), len(first.data))
+
+    frames, volume = (
+        [cartesian.Sampled.of(each.data, each.lines, each.columns) for each in spaces],
+        len(first.lines) > 1,
+    )
+    planes, done = cartesian.planes_of(frames, maps, volume), count(1)
+
+    def solved(plane: cartesian.Plane) -> tuple[Recovered, float]:
+        if not volume:
+            return cartesian.solve(
+                plane, variance**0.5, peak, strength, lambda rounds: report.progress(f"{rounds} rounds")
+            )
+        result = cartesian.solve(plane, variance**0.5, peak, strength)
+        report.progress(f"{next(done)} of {len(planes)} readout positions")
+        return result
+
+    parts, left = zip(*(in_parallel(solved, planes) if volume else map(solved, planes)), strict=True)
+    samples = sum(frame.samples.size for frame in frames)
+    power = sum(float(np.linalg.norm(frame.samples)) ** 2 for frame in frames)
+    residual = Residual(float(np.mean(left)), variance, power / samples)
+    if residual.unexplained > _MOST_UNEXPLAINED:
+        residual.warn(scan, "expect aliasing, from motion or from reference lines that do not match the image")
+    meta = report.finish(parts, residual)
+    for kspace, images in zip(spaces, cartesian.joined([part.images for part in parts], volume), strict=True):
+        whole = replace(kspace, data=to_kspace(images, (1, 2, 3)), lines=np.ones_like(kspace.lines))
+        if volume and is_partial(sampled := samples_of(whole)):  # Planes know nothing of an asymmetric echo.
+            whole = replace(whole, data=pocs(whole.data, sampled, _POCS_ITERATIONS))
+        recon = scan.encoding(kspace.encoding_number).recon
+        yield Image.from_readouts(root_sum_of_squares(coil_images_of(whole, scan)), kspace.headers, recon).edited(
+            meta=meta
+        )
+
+
+def _mean(spaces: Sequence[KSpace]) -> KSpace:
+    visits = np.sum([each.lines for each in spaces], axis=0)
+    total = sum(each.data for each in spaces)
+    return replace(spaces[0], data=total / np.maximum(visits, 1).astype(np.float32)[..., None], lines=visits > 0)
+
+
+def _maps_and_peak(kspace: KSpace, reference: KSpace | None, scan: Scan) -> tuple[Array, float]:
+    """Maps `[set, coil, z, y, x]` with the image's smooth phase, and about its brightest pixel."""
+    shape = kspace.data.shape[1:]
+    own, acs = _centre(kspace), _centre(reference or kspace)
+    acs = max(acs, own, key=np.size)
+    width = min(kept if kept < whole - 1 else _ACS_WIDTH for kept, whole in zip(acs.shape[1:], shape, strict=True))
+    low = sensitivities.low_resolution(own if own.size == acs.size else acs, sensitivities.espirit_matrix(shape))
+    zero_filled = sensitivities.low_resolution(resize_centred(kspace.data, low.shape[1:]), low.shape[1:])
+    peak = float(root_sum_of_squares(zero_filled).max()) * math.sqrt(low[0].size / math.prod(shape))
+    if kspace.maps is not None:
+        sampling = scan.sampling(kspace.encoding_number)
+        if not np.allclose(sampling.encoding.recon.fov_mm, kspace.fov_mm, rtol=0.02):
+            raise DataError("the coil maps cover the recon space, but more was encoded; leave coil_maps out")
+        given = mirrored(kspace.maps) if sampling.mirrored else kspace.maps
+        return sensitivities.with_phase_of(sensitivities.resampled(low, given.shape[1:]), given)[None], peak
+    if len(acs) > 1 and width < _LEAST_WIDTH:
+        raise DataError(
+            f"the fully sampled centre of k-space is {width} wide, too little for coil maps; give reference lines with "
+            "--calibration, or maps with coil_maps.file"
+        )
+    if len(acs) == 1 or width < _ESPIRIT_WIDTH:
+        return sensitivities.unit_length(low)[None], peak
+    maps = espirit_sets(acs, shape)
+    if len(maps) > 1:
+        scan.note("the object folds over, so two sets of coil maps are used; the folded part stays in the image")
+    return maps, peak
+
+
+def _centre(kspace: KSpace) -> Array:
+    return resize_centred(kspace.data, acs_shape(kspace.lines, kspace.columns, kspace.data.shape[3], _ACS_WIDTH))
