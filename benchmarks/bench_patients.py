@@ -1,5 +1,7 @@
 """Each method on the realistic setting of its stock protocol, beside the plain transform."""
 
+import sys
+from collections.abc import Sequence
 from typing import Any
 
 from measure import finish, heading, row, target
@@ -45,7 +47,7 @@ def compared(chain: str) -> dict[str, Array] | None:
     protocol, changes = METHODS[chain]
     scan = Emulated(protocol, realistic=True, **changes)
     results, plain = scan.run(chain), without_the_method(chain, scan)
-    ours = score(results, scan.truth, 50 if chain == "fusion" else None)
+    ours = score(results, scan.truth)
     row(chain, f"{ours.nrmse:.3f}")
     for warning in (each.text for each in results if isinstance(each, Text) and each.level == "warning"):
         row("  warns", warning)
@@ -55,7 +57,7 @@ def compared(chain: str) -> dict[str, Array] | None:
     target(f"  over the plain transform's {plain_nrmse:.3f}", ours.nrmse / plain_nrmse, at_most=1)
     if chain not in ("gated-hypr-dsa", "pars"):
         return None
-    series = {"gridding": plain, chain: results, "truth": scan.truth}
+    series: dict[str, Sequence[Message]] = {"gridding": plain, chain: results, "truth": scan.truth}
     frames = {title: magnitudes(in_playing_order(images_of(each))) for title, each in series.items()}
     shown = len(frames["truth"]) // 3
     return {title: each[shown, 0] * best_scale(each, frames["truth"]) for title, each in frames.items()}
@@ -63,5 +65,6 @@ def compared(chain: str) -> dict[str, Array] | None:
 
 if __name__ == "__main__":
     heading("The methods on realistic scans: NRMSE")
-    draw("patients", [panels for chain in METHODS if (panels := compared(chain))])
+    wanted = [name for name in sys.argv[1:] if name in METHODS] or list(METHODS)
+    draw("patients", [panels for chain in wanted if (panels := compared(chain))])
     finish()

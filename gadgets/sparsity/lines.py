@@ -42,7 +42,7 @@ def images_of(
     pooled = spaces[0] if len(spaces) == 1 else _mean(spaces)
     maps, peak = _maps_and_peak(pooled, reference, scan)
     variance = first.noise_variance or cartesian.noise_variance(first.data, first.lines, first.columns)
-    report.check_samples(pooled.lines.size / pooled.lines.sum(), len(first.data))
+    report.check_samples(1 / np.any([each.lines for each in spaces], axis=0).mean(), len(first.data))
 
     frames, volume = (
         [cartesian.Sampled.of(each.data, each.lines, each.columns) for each in spaces],
@@ -77,9 +77,16 @@ def images_of(
 
 
 def _mean(spaces: Sequence[KSpace]) -> KSpace:
+    """Lines of different frames disagree if the contrast changes, so those that all frames have are preferred."""
     visits = np.sum([each.lines for each in spaces], axis=0)
-    total = sum(each.data for each in spaces)
-    return replace(spaces[0], data=total / np.maximum(visits, 1).astype(np.float32)[..., None], lines=visits > 0)
+    data = sum(each.data for each in spaces) / np.maximum(visits, 1).astype(np.float32)[..., None]
+    common = replace(spaces[0], data=data, lines=visits == len(spaces))
+    return common if _width(_centre(common), data.shape[1:]) >= _LEAST_WIDTH else replace(common, lines=visits > 0)
+
+
+def _width(acs: Array, shape: Sequence[int]) -> int:
+    """Along its narrowest axis that is not whole."""
+    return int(min(kept if kept < whole - 1 else _ACS_WIDTH for kept, whole in zip(acs.shape[1:], shape, strict=True)))
 
 
 def _maps_and_peak(kspace: KSpace, reference: KSpace | None, scan: Scan) -> tuple[Array, float]:
@@ -87,7 +94,7 @@ def _maps_and_peak(kspace: KSpace, reference: KSpace | None, scan: Scan) -> tupl
     shape = kspace.data.shape[1:]
     own, acs = _centre(kspace), _centre(reference or kspace)
     acs = max(acs, own, key=np.size)
-    width = min(kept if kept < whole - 1 else _ACS_WIDTH for kept, whole in zip(acs.shape[1:], shape, strict=True))
+    width = _width(acs, shape)
     low = sensitivities.low_resolution(own if own.size == acs.size else acs, sensitivities.espirit_matrix(shape))
     zero_filled = sensitivities.low_resolution(resize_centred(kspace.data, low.shape[1:]), low.shape[1:])
     peak = float(root_sum_of_squares(zero_filled).max()) * math.sqrt(low[0].size / math.prod(shape))

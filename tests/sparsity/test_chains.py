@@ -111,7 +111,7 @@ def test_a_cartesian_series_gains_from_its_neighbours_in_time():
     for frame, level in enumerate(np.sin(np.linspace(0, 3, frames)) ** 2):
         kspace = LINES + 2 * level * changing
         truth.append(pixels(thinned(range(60), kspace, noise=0).reconstruct("cartesian"))[0])
-        for line in some_lines(14, 6, frame):
+        for line in some_lines(16, 10, frame):
             scan.add(kspace[line] + NOISE * complex_noise(rng, COILS, 48), step_1=line, repetition=frame)
     result = scan.reconstruct()
     assert "auto chose 'cs-dynamic'" in result.notes[0]
