@@ -43,8 +43,8 @@ def imaging_of(headers: Array) -> Array:
 
 def _without(headers: Array, flags: np.uint64) -> Array:
     """All of them, if none would be left."""
-    others = headers[headers["flags"] & flags == 0]
-    return others if len(others) else headers
+    kept = headers["flags"] & flags == 0
+    return headers[kept] if kept.any() and not kept.all() else headers
 
 
 def is_single_voxel(protocol: Protocol, headers: Array) -> bool:

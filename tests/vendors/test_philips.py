@@ -159,3 +159,9 @@ def test_a_list_in_capitals_or_missing_and_data_that_are_cut_short(dixon):
     assert "10 imaging" in mrdnode("info", dixon, "--partial").out
     description.unlink()
     assert "needs dixon.list beside it" in refusal("info", dixon)
+
+
+def test_it_can_be_sent_to_a_server(dixon, node, tmp_path):
+    said = mrdnode("send", dixon, "--to", node, "-o", tmp_path / "images.h5").err
+    assert "wrote 2 images" in said
+    assert "does not state the field of view" in said
