@@ -95,6 +95,12 @@ def test_an_array_that_is_named_by_its_header_is_not_replaced():
     assert "is the input" in refusal("recon", "in.hdr", "-o", "in.cfl", "--force")
 
 
+@pytest.mark.parametrize("is_image", [False, True])
+def test_an_image_is_doubted_as_a_k_space(is_image):
+    write_cfl("in", phantoms.picture((24, 32)) if is_image else phantom_kspace((24, 32), 1)[:, 0])
+    assert ("is it an image" in mrdnode("info", "in.cfl").err) == is_image
+
+
 def write_fastmri(kspace):
     """As in the knee set, the header's limits are of the lines before padding, and its fields of view are rounded."""
     header = RawScan((40, 32), encoded=(48, 64), step_1=(0, 43, 22)).made_by("SIEMENS").header

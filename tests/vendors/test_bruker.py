@@ -102,6 +102,12 @@ def test_interleaved_slices_and_bipolar_echoes_are_sorted(tmp_path):
         assert image.data[0, 0] / 1e4 == pytest.approx(level * truth, abs=0.01)
 
 
+def test_slices_that_are_acquired_one_after_another_are_refused(tmp_path):
+    lines = np.outer(np.arange(12) - 6, [1, 0])
+    path = write_job(tmp_path, np.ones((24, 1, 16)), (12, 16), lines, (0, 1), 2, Method="<Bruker:FISP>")
+    assert "several lines of one slice" in refusal("info", path)
+
+
 def test_an_accelerated_scan_is_unfolded_by_its_central_lines(tmp_path):
     shape, steps = (48, 32), np.array([step for step in range(-24, 24) if step % 2 == 0 or abs(step) < 8])
     path = write_job(tmp_path, phantom_kspace(shape, 4)[steps + 24], shape, np.outer(steps, [1, 0]), PVM_EncPpi=[1, 2])

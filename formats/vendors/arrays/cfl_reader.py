@@ -24,6 +24,7 @@ from mrdnode.formats.vendors.side_files import beside, side_file
 
 _MOST = 2**16 - 1  # of a counter, and of a readout's samples
 _SPOKE_POWER = 0.2  # Each spoke crosses the centre, so the weaker ones have about the mean power; Cartesian lines not.
+_CENTRAL_POWER = 0.3  # The middle eighth of a k-space's lines has far more of its power, and that of an image less.
 _ON_A_LINE = 1e-2  # of a spoke's length
 
 
@@ -62,12 +63,15 @@ def _companion(kspace: _Array, ending: str, request: Request) -> _Array | None:
     return _Array(path, request) if path else None
 
 
-def _cartesian(kspace: _Array) -> tuple[Facts, Iterator[Acquisitions]]:
+def _cartesian(kspace: _Array, remarks: list[Text]) -> tuple[Facts, Iterator[Acquisitions]]:
     x, y, z, coils = kspace.sizes[: COIL + 1]
     sampled = np.concatenate([acquired(kspace.planes(0, planes)) for planes in kspace.pieces()])
-    if x == 1 and _looks_like_spokes(kspace):
+    power = np.concatenate([(np.abs(kspace.planes(0, planes)) ** 2).sum(axis=(2, 3)) for planes in kspace.pieces()])
+    if x == 1 and np.quantile(power.sum(axis=1), 0.25) > _SPOKE_POWER * power.sum(axis=1).max():
         name = companion(kspace.path, TRAJECTORY_ENDING).name
         raise DataError(f"{kspace.path} holds spokes or spirals, and needs their trajectory beside it as {name}")
+    if power[:, np.abs(np.arange(y) - y // 2) <= y / 16].sum() < _CENTRAL_POWER * power.sum():
+        remarks.append(Text("the array is not strongest in its middle; is it an image, or not centred?", "warning"))
     flags = reference_flags(sampled, (z // 2, y // 2))
     steps = {"kspace_encode_step_1": y, "kspace_encode_step_2": z}
     facts = Facts(
@@ -92,11 +96,6 @@ def _cartesian(kspace: _Array) -> tuple[Facts, Iterator[Acquisitions]]:
     # Other images may have more lines than the first.
     per_image = int(sampled.sum()) if math.prod(kspace.outer) == 1 else sampled.size * facts.counts["average"]
     return facts, with_last_flags(blocks(), per_image)
-
-
-def _looks_like_spokes(kspace: _Array) -> bool:
-    power = np.concatenate([(np.abs(kspace.planes(0, planes)) ** 2).sum(axis=(1, 2, 3)) for planes in kspace.pieces()])
-    return bool(np.quantile(power, 0.25) > _SPOKE_POWER * power.max())
 
 
 def _on_trajectory(kspace: _Array, trajectory: _Array) -> tuple[Facts, Iterator[Acquisitions]]:
@@ -159,9 +158,10 @@ def open_scan(request: Request) -> Source:
     for dimension, size in enumerate(kspace.sizes):
         if size > _MOST or (size > 1 and dimension > COIL and dimension not in DIMENSION_OF.values()):
             raise not_covered(kspace.path, f"a BART array with {size} entries along dimension {dimension}")
+    remarks: list[Text] = [no_field_of_view(), no_directions()]
     trajectory = _companion(kspace, TRAJECTORY_ENDING, request) if kspace.sizes[0] == 1 else None
-    facts, blocks = _on_trajectory(kspace, trajectory) if trajectory else _cartesian(kspace)
-    remarks: list[Text] = [no_field_of_view(), no_directions(), *[no_echo_times()] * (facts.counts["contrast"] > 1)]
+    facts, blocks = _on_trajectory(kspace, trajectory) if trajectory else _cartesian(kspace, remarks)
+    remarks += [no_echo_times()] * (facts.counts["contrast"] > 1)
     if noise := _companion(kspace, NOISE_ENDING, request):
         if noise.sizes[COIL] != facts.channels or noise.sizes[0] > _MOST:
             raise DataError(f"{noise.path} is not the noise of the {facts.channels} coils of {kspace.path}")

@@ -36,7 +36,7 @@ def method_doubt(parameters: Parameters, path: Path) -> str | None:
     method = parameters.text("Method")
     owner, _, name = method.lower().rpartition(":")
     ran = parameters.text("ACQ_method", method)
-    if ran.lower().rpartition(":")[2] != name:
+    if name not in ran.lower():
         raise DataError(f"acqp and method beside {path} are of different scans: one is {ran}, the other {method}")
     for pattern, kind in _KINDS_NOT_COVERED.items():
         if re.search(pattern, name):
@@ -146,10 +146,11 @@ def _check(layout: Layout, parameters: Parameters, path: Path) -> None:
         raise not_covered(path, f"a cine of several slices ({method})")
     if parameters.integer("PVM_MbEncAccelFactor", 1) > 1:
         raise not_covered(path, f"a multiband scan ({method})")
-    if objects > 1 and layout.train == 1 and _segments(parameters) > 1:
-        raise not_covered(path, f"a segmented scan of several slices or frames ({method})")
+    if objects > layout.echoes and layout.train == 1 and _is_segmented(parameters):
+        raise not_covered(path, f"a {method} scan that takes several lines of one slice or frame at a time")
 
 
-def _segments(parameters: Parameters) -> int:
-    """Where acqp has no phase factor, a segment's lines may still be acquired together."""
-    return max(parameters.integer(name, 1) for name in ("Nsegments", "NSegments", "Segments", "SegmNumber"))
+def _is_segmented(parameters: Parameters) -> bool:
+    """ParaVision 360 does not show it in the phase factor."""
+    segments = max(parameters.integer(name, 1) for name in ("Nsegments", "NSegments", "Segments", "SegmNumber"))
+    return segments > 1 or parameters.text("AngioMode", "No") == "Yes" or "fisp" in parameters.text("Method").lower()
