@@ -1,15 +1,20 @@
 """Compressed sensing with no tuning, beside `bart pics` at its best weight."""
 
+import subprocess
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
-from measure import DATA, finish, heading, row, target
+from measure import DATA, MRDNODE, finish, heading, process_cost, row, target
 
 import bart
 import numpy as np
+from emulated import Emulated
 
 import mrdnode
 from mrdnode.core import Acquisitions
+from mrdnode.core.encoding import STEPS
 from mrdnode.core.standard import Array
 from mrdnode.formats.mrd.wire import HeaderXml
 from mrdnode.formats.sinks import open_sink
@@ -17,6 +22,7 @@ from mrdnode.formats.sources import open_source
 from mrdnode.toolbox.images.metrics import nrmse
 
 _WEIGHTS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05)
+_ITERATIONS = (30, 60, 120)
 _ACS_LINES = 20
 # The other sign would turn our images against BART's.
 _AS_BART = {"route.spatial_sign": "ignore"}
@@ -58,10 +64,50 @@ def beside_bart(name: str, acceleration: float, folder: Path) -> None:
     return target(f"{name}, 1 in {acceleration}: {ours:.3f} over {min(errors):.3f}", ours / min(errors), at_most=1.05)
 
 
+def race(name: str, ours: Path, chain: str, truth: Array, with_bart: Callable[[float, int], Array]) -> None:
+    """BART is timed at its best weight, for the fewest iterations that reach our error, or else the most."""
+    output = ours.with_name("images.npy")
+    cost = process_cost(MRDNODE, "recon", ours, "-o", output, "-c", chain, "--force", stderr=subprocess.DEVNULL)
+    error = nrmse(np.load(output).reshape(truth.shape), truth)
+    row(f"{name}: {chain}", f"{cost.seconds:.1f} s, {cost.peak_bytes / 1e9:.1f} GB, NRMSE {error:.3f}")
+    if not bart.INSTALLED:
+        return
+    weight = min(_WEIGHTS[::2], key=lambda each: nrmse(with_bart(each, _ITERATIONS[0]), truth))
+    for iterations in _ITERATIONS:
+        start_s = time.perf_counter()
+        theirs = nrmse(with_bart(weight, iterations), truth)
+        theirs_s = time.perf_counter() - start_s
+        if theirs <= error:
+            break
+    target(
+        f"  BART, {iterations} rounds to {theirs:.3f}, {theirs_s:.0f} s, over ours", theirs_s / cost.seconds, at_least=4
+    )
+
+
+def volume(folder: Path) -> None:
+    sequence = {"kind": "cartesian", "matrix": [64, 96], "fov_mm": [192, 216], "thickness_mm": 200, "partitions": 80}
+    scan = Emulated("cartesian-3d", sequence=sequence | {"tr_ms": 12}, receiver={"noise": 3e-4, "noise_readouts": 0})
+    readouts = scan.readouts
+    z, y = (readouts.idx[step].astype(int) - size // 2 for step, size in zip(STEPS, (80, 96), strict=True))
+    chances = 0.7 / (1 + (np.hypot(z, y) / 14) ** 2)
+    kept = (np.random.default_rng(0).random(len(z)) < chances) | (np.maximum(abs(z), abs(y)) <= _ACS_LINES // 2)
+    (raw := folder / "volume.stream").write_bytes(scan.stream([readouts[kept]]))
+    kspace = bart.save(folder / "kspace", mrdnode.run(raw, "cs", until="fill_kspace")[0].data)
+
+    def with_bart(weight: float, iterations: int) -> Array:
+        bart.run("ecalib", "-m1", "-r", _ACS_LINES, kspace, folder / "maps")
+        bart.run("pics", "-l1", "-r", weight, "-i", iterations, kspace, folder / "maps", folder / "image")
+        return np.abs(bart.load(folder / "image"))
+
+    race(f"64 × 96 × 80, 8 coils, 1 line in {1 / kept.mean():.1f}", raw, "cs", scan.truth[0].data[0], with_bart)
+
+
 if __name__ == "__main__":
-    heading("Compressed sensing of thinned real scans: our NRMSE over BART's best")
     with tempfile.TemporaryDirectory() as scratch:
+        heading("Compressed sensing of thinned real scans: our NRMSE over BART's best")
         for file, accelerations in SCANS.items():
             for factor in accelerations:
                 beside_bart(file, factor, Path(scratch))
+        heading("Compressed sensing from file to file")
+        volume(Path(scratch))
     finish()
