@@ -110,7 +110,10 @@ def transfer() -> None:
     large: list[Message] = [scan.readouts.edited(scan.readouts.data + number) for number in range(8)]
     with open_cluster(None, 2) as cluster:
         empty_s, large_s = (
-            seconds(partial(lambda share: list(cluster.farm()([share])), Share([], scan.header, Known(), each)), 3)
+            seconds(
+                partial(lambda share: list(cluster.farm()(Share.run, [share])), Share([], scan.header, Known(), each)),
+                3,
+            )
             for each in ([], large)
         )
     row("empty", f"{empty_s * 1e3:.0f} ms")

@@ -1,7 +1,7 @@
 """Steps that run once for each slice, cardiac phase or repetition, here or on other machines."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from mrdnode.core.errors import ChainError, blamed
 from mrdnode.core.gadget import signature_of
 from mrdnode.core.limits import Limits
 from mrdnode.core.messages import Acquisitions, FrameSeries, Image, KSpace, Message, Text, Waveform
+from mrdnode.core.scan import Farm as Farm
 from mrdnode.core.scan import Known, Scan
 from mrdnode.core.standard import Flag
 
@@ -50,11 +51,8 @@ class Share:
         return [*texts, *messages], scan.known
 
 
-Farm = Callable[[Sequence[Share]], Iterable[tuple[list[Message], Known]]]
-
-
-def in_turn(shares: Sequence[Share]) -> Iterator[tuple[list[Message], Known]]:
-    return map(Share.run, shares)
+def in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    return map(work, items)
 
 
 def farmed(
@@ -68,9 +66,8 @@ def farmed(
     common = parts.pop(_EVERY, [])
     groups = ([part for _, part in sorted(common + parts[value], key=lambda pair: pair[0])] for value in sorted(parts))
     shares = [Share(steps, scan.header, scan.known, group, scan.limits) for group in groups]
-    for results, known in farm(
-        shares or [Share(steps, scan.header, scan.known, [part for _, part in common], scan.limits)]
-    ):
+    shares = shares or [Share(steps, scan.header, scan.known, [part for _, part in common], scan.limits)]
+    for results, known in farm(Share.run, shares):
         scan.known.update(known)
         for result in results:
             if isinstance(result, Text):

@@ -42,6 +42,7 @@ class Gadget(Settings):
 
     needs: ClassVar[tuple[State, ...]] = ()
     gives: ClassVar[tuple[State, ...]] = ()
+    spreads: ClassVar[bool] = False  # whether it has a use for `scan.farm`
     in_pieces: ClassVar[bool] = False  # whether it works through data that lie on disk without loading them whole
 
     @abstractmethod

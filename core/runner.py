@@ -51,6 +51,7 @@ def run_chain(
     """
     run = _Run(chain, header, queue_bytes, monitor or Monitor(), farm, limits)
     run.scan.live, run.scan.xml = live, xml
+    run.scan.farm = None if farm is in_turn else farm
     outlet, open_ended, made = Outlet(chain, header), chain.open_ended, False
     try:
         run.start(messages)

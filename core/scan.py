@@ -1,7 +1,7 @@
 """What the gadgets of one run share: the header, what is known of the sampling, and the way to the user."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,9 @@ from mrdnode.core.encoding import Encoding
 from mrdnode.core.limits import Limits
 from mrdnode.core.messages import Level
 from mrdnode.core.sampling import Multiband, Sampling, describe_sampling
+
+# Like `map`, on other machines: the work and the items must pickle.
+Farm = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 @dataclass
@@ -37,6 +40,7 @@ class Scan:
         self.limits = limits or Limits()  # `limits.memory_bytes` is what all the steps together may hold.
         self.xml = b""  # The header as it came, before any repair.
         self.live = True  # False for a file, where nobody waits for each image.
+        self.farm: Farm | None = None  # other machines, for a gadget that `spreads` its work
         self.known = Known()
         self._report = report
         self._said: set[str] = set()

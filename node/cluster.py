@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from mrdnode.core import Message, MrdnodeError
+from mrdnode.core import MrdnodeError
 from mrdnode.core.errors import describe, extra
-from mrdnode.core.farming import Farm, Share
-from mrdnode.core.scan import Known
+from mrdnode.core.farming import Farm
 from mrdnode.toolbox.threads import share_cores
 
 _CONNECT_S, _WITHOUT_WORKERS_S, _POLL_S = 10, 60, 0.5
@@ -48,9 +47,9 @@ class Cluster:
                 future.release()
 
     def farm(self, waiting: Callable[[], None] = lambda: None) -> Farm:
-        def run(shares: Sequence[Share]) -> Iterator[tuple[list[Message], Known]]:
+        def run(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
             finished, due = {}, 0
-            for index, outcome in self.completed(Share.run, shares, waiting):
+            for index, outcome in self.completed(work, items, waiting):
                 if isinstance(outcome, BaseException):
                     raise outcome
                 finished[index] = outcome

@@ -144,8 +144,10 @@ class Pipeline:
         return not set(self.chains) <= set(SCAN_KINDS)
 
     @property
-    def has_groups(self) -> bool:
-        return any(step.group for chain in self.chains.values() for step in chain.steps)
+    def can_spread(self) -> bool:
+        """Whether a cluster is worth opening. Under `auto` it is not: few of its scans would use one."""
+        steps = [step for chain in self.chains.values() for step in chain.steps]
+        return any(step.group or (step.gadget.spreads and not self.automatic) for step in steps)
 
     def _chosen(self, header: Any, preview: Preview, remarks: list[Text]) -> Chain:
         scan, place = Scan(header, lambda level, text: remarks.append(Text(text, level))), len(remarks)

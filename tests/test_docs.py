@@ -39,6 +39,7 @@ def test_every_stock_chain_is_in_the_manual():
     assert [name for name in CHAINS.names() if f"`{name}`" not in (ROOT / "docs" / "chains.md").read_text()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```sh\nmrdnode" in page.read_text()], ids=lambda page: page.name
 )

@@ -1,8 +1,9 @@
 """Compressed sensing of Cartesian k-spaces."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -23,6 +24,8 @@ from mrdnode.toolbox.fourier import to_kspace
 from mrdnode.toolbox.sparsity import cartesian
 from mrdnode.toolbox.sparsity.recovery import Recovered
 from mrdnode.toolbox.threads import in_parallel
+
+_Solution = tuple[Recovered, float]
 
 # Widths of the fully sampled centre of k-space, in samples.
 _ACS_WIDTH, _ESPIRIT_WIDTH, _LEAST_WIDTH = 24, 9, 5
@@ -48,18 +51,8 @@ def images_of(
         [cartesian.Sampled.of(each.data, each.lines, each.columns) for each in spaces],
         len(first.lines) > 1,
     )
-    planes, done = cartesian.planes_of(frames, maps, volume), count(1)
-
-    def solved(plane: cartesian.Plane) -> tuple[Recovered, float]:
-        if not volume:
-            return cartesian.solve(
-                plane, variance**0.5, peak, strength, lambda rounds: report.progress(f"{rounds} rounds")
-            )
-        result = cartesian.solve(plane, variance**0.5, peak, strength)
-        report.progress(f"{next(done)} of {len(planes)} readout positions")
-        return result
-
-    parts, left = zip(*(in_parallel(solved, planes) if volume else map(solved, planes)), strict=True)
+    solve = partial(cartesian.solve, noise=variance**0.5, peak=peak, strength=strength)
+    parts, left = zip(*_solved(cartesian.planes_of(frames, maps, volume), solve, report, scan), strict=True)
     samples = sum(frame.samples.size for frame in frames)
     power = sum(float(np.linalg.norm(frame.samples)) ** 2 for frame in frames)
     residual = Residual(float(np.mean(left)), variance, power / samples)
@@ -74,6 +67,22 @@ def images_of(
         yield Image.from_readouts(root_sum_of_squares(coil_images_of(whole, scan)), kspace.headers, recon).edited(
             meta=meta
         )
+
+
+def _solved(
+    planes: Sequence[cartesian.Plane], solve: Callable[..., _Solution], report: Report, scan: Scan
+) -> list[_Solution]:
+    if len(planes) == 1:
+        return [solve(planes[0], progress=lambda rounds: report.progress(f"{rounds} rounds"))]
+    done = count(1)
+
+    def counted(solution: _Solution) -> _Solution:
+        report.progress(f"{next(done)} of {len(planes)} readout positions")
+        return solution
+
+    if scan.farm:
+        return list(map(counted, scan.farm(solve, planes)))
+    return in_parallel(lambda plane: counted(solve(plane)), planes)
 
 
 def _mean(spaces: Sequence[KSpace]) -> KSpace:

@@ -28,6 +28,7 @@ class Cs(Gadget):
     """
 
     needs = (CYCLES_PER_PIXEL,)
+    spreads = True
 
     strength: Strength = 1
 
@@ -49,6 +50,7 @@ class CsDynamic(Gadget):
     """
 
     needs = (CYCLES_PER_PIXEL,)
+    spreads = True
 
     strength: Strength = 1
     over: Literal["auto", "repetition", "phase"] = Field(

@@ -96,8 +96,8 @@ def recon(
     with ExitStack() as stack:
         opened = stack.enter_context(inputs.open(source))
         pipeline = pipeline or Pipeline.asked_for(opened, catalogue, changes)
-        shared = pipeline.has_groups and (scheduler or (processes or 1) > 1)
-        if (scheduler or processes) and not pipeline.has_groups:
+        shared = pipeline.can_spread and (scheduler or (processes or 1) > 1)
+        if (scheduler or processes) and not pipeline.can_spread:
             print(
                 "the chain has no per_slice, per_phase or per_repetition, so it runs in this process", file=sys.stderr
             )

@@ -9,7 +9,7 @@ import socket
 import threading
 import time
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -17,9 +17,8 @@ import numpy as np
 
 from mrdnode.core import Image, Message, MrdnodeError, Text
 from mrdnode.core.errors import describe
-from mrdnode.core.farming import Share, in_turn
+from mrdnode.core.farming import in_turn
 from mrdnode.core.runner import THREAD_NAME, Monitor
-from mrdnode.core.scan import Known
 from mrdnode.formats.images.dicom import DicomMessages, ForDicom
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.streams import stream_source
@@ -109,7 +108,8 @@ class _Scan:
         source = stream_source(self._without_queries(wire.Decoder(self._read_into, name)), name)
         source.messages = map(tap.add, source.messages)
         pipeline = Pipeline.asked_for(source, catalogue)
-        header, results, _ = pipeline.start(source, self._monitor, self._farm, self._job.limits)
+        farm = self._farm if self._settings.scheduler else in_turn
+        header, results, _ = pipeline.start(source, self._monitor, farm, self._job.limits)
         try:
             with closing(results):
                 for result in _for_the_wire(results, header):
@@ -122,17 +122,14 @@ class _Scan:
             except (MrdnodeError, OSError) as error:
                 self._link.send(wire.encode(Text(f"the noise scan could not be kept: {describe(error)}", "warning")))
 
-    def _farm(self, shares: Sequence[Share]) -> Iterator[tuple[list[Message], Known]]:
+    def _farm(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         deadline_s = time.monotonic() + self._settings.busy_timeout_s
 
         def waiting() -> None:
             self._monitor.moves += time.monotonic() < deadline_s  # To the watchdog, waiting looks like a hang.
 
-        if not self._settings.scheduler:
-            yield from in_turn(shares)
-            return
         with open_cluster(self._settings.scheduler) as cluster:
-            yield from cluster.farm(waiting)(shares)
+            yield from cluster.farm(waiting)(work, items)
 
     def _without_queries(self, messages: wire.Decoder) -> Iterator[Message]:
         queries = 0

@@ -72,6 +72,7 @@ def test_a_few_lines_do_not_take_a_whole_volume_of_disk():
         reconstructed(scan, "cartesian", memory_gb=0.9 * KSPACE_GB)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named(tmp_path):
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))

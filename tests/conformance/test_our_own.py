@@ -48,6 +48,7 @@ def smaller(name):
     return ["--set=receiver.coils=2", *(f"--set=sequence.{key}={value}" for key, value in changes.items())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROTOCOLS.names())
 def test_a_protocol_and_its_chains(tmp_path, name):
     raw = tmp_path / ("raw.h5" if len(name) % 2 else "raw.stream")

@@ -127,6 +127,7 @@ def test_a_users_cine_series_beats(data):
     assert correlation(main_image(scan.truth).data, frames.mean(axis=0)) > 0.95
 
 
+@pytest.mark.slow
 def test_arteries_fill_before_veins():
     sequence = {
         "kind": "radial",

@@ -137,6 +137,7 @@ def test_the_emulators_segmented_cine_matches_its_truth():
     assert result.nrmse < 0.06
 
 
+@pytest.mark.slow
 def test_real_trigger_times_give_their_190_triggers(data):
     scan = RawScan((2, 4))
     for number, ticks in enumerate(np.load(data / "physiology" / "ticks-since-trigger.npy").tolist()):

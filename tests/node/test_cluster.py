@@ -39,6 +39,7 @@ def read(path):
     return np.squeeze([image.data for image in read_images(path)])
 
 
+@pytest.mark.slow
 def test_phases_on_the_cluster_give_the_pixels_of_a_local_run_though_a_worker_is_killed(cluster, gated, tmp_path):
     (raw, chain, expected), killed = gated, []
     assert np.array_equal(pixels(reconstruct(raw, chain)), expected)
@@ -55,6 +56,7 @@ def test_phases_on_the_cluster_give_the_pixels_of_a_local_run_though_a_worker_is
     assert np.array_equal(read(tmp_path / "out.h5"), expected)
 
 
+@pytest.mark.slow
 def test_the_node_farms_out_too(cluster, gated, tmp_path):
     (raw, chain, expected), before = gated, cluster.scheduler.n_tasks
     with Server(NodeSettings(port=0, workers=1, scheduler=cluster.scheduler_address)) as server:
@@ -90,6 +92,7 @@ def test_whole_chains_per_slice_share_the_noise_scan_and_name_a_failing_gadget(c
     assert "gadget 'route' at readout 12" in refusal(*command)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["here", "local processes", "the cluster"])
 def test_a_study_carries_on_past_a_bad_file_and_resumes(cluster, tmp_path, where):
     study, out = tmp_path / "study", tmp_path / "study" / "out"
@@ -109,3 +112,18 @@ def test_a_study_carries_on_past_a_bad_file_and_resumes(cluster, tmp_path, where
     shutil.copy(study / "a.h5", study / "bad.h5")
     assert mrdnode("recon", study, "-o", out, *options).out.startswith("1 done, 3 done before, 0 failed")
     assert sorted(path.name for path in out.iterdir()) == ["a.h5.h5", "a.stream.h5", "bad.h5", "day 2"]
+
+
+@pytest.mark.slow
+def test_the_positions_of_a_sparse_volume_spread_with_the_same_pixels(cluster, tmp_path):
+    scan, rng, lines = (
+        RawScan((12, 16, 6), step_1=16, step_2=12),
+        np.random.default_rng(0),
+        cartesian_lines((12, 16, 6)),
+    )
+    for z, y in np.argwhere(rng.random((12, 16)) < 0.6).tolist():
+        scan.add(lines[z, y], step_1=y, step_2=z)
+    raw, before = scan.save(tmp_path / "raw.stream"), cluster.scheduler.n_tasks
+    mrdnode("recon", raw, "-o", tmp_path / "out.h5", "-c", "cs", "--scheduler", cluster.scheduler_address)
+    assert cluster.scheduler.n_tasks == before + 6
+    assert np.array_equal(read(tmp_path / "out.h5"), pixels(scan.reconstruct("cs")).squeeze())

@@ -95,6 +95,7 @@ def test_the_environment_states_the_memory(monkeypatch):
         Limits()
 
 
+@pytest.mark.slow
 def test_two_large_scans_wait_their_turn_and_small_ones_run_side_by_side(tmp_path):
     def counts_while_two_arrive(scan):
         with socket.create_connection(node, 60) as first, socket.create_connection(node, 60) as second:

@@ -65,6 +65,7 @@ def test_scrolling_playing_windowing_and_a_time_curve(browse, tmp_path):
     assert HOSTILE in found["text"]
 
 
+@pytest.mark.slow
 def test_a_pixel_of_a_map_shows_its_spectrum(browse, tmp_path):
     mrdnode(
         "scan", "spectroscopy", "-o", tmp_path / "raw.h5", "--set=sequence.echo_steps=64", "--set=sequence.matrix=12"

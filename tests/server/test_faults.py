@@ -113,6 +113,7 @@ def test_a_fault_ends_with_text_and_a_close(impatient, raw, cause):
     assert_works(impatient)
 
 
+@pytest.mark.slow
 def test_a_client_that_vanishes_or_never_reads(impatient, caplog):
     with socket.create_connection(impatient) as connection:
         connection.sendall(GOOD[: GOOD.index(b"</ismrmrdHeader>") + 400])  # Too little to draw a reply.
@@ -141,6 +142,7 @@ def test_streams_cut_and_corrupted_at_any_byte(node, data):
     assert not any(sign in reply for sign in (b"Traceback", b"crashed", b"Error:")), reply[-300:]
 
 
+@pytest.mark.slow
 def test_a_slow_chain_does_not_stall_the_scanner_and_every_scan_is_recorded(tmp_path, caplog):
     caplog.set_level(logging.INFO, "mrdnode")
     big, tapes = cartesian_scan((256, 512), 16), tmp_path / "tapes"
@@ -170,6 +172,7 @@ def test_a_slow_chain_does_not_stall_the_scanner_and_every_scan_is_recorded(tmp_
     assert "Private" not in caplog.text
 
 
+@pytest.mark.slow
 def test_tls_with_client_certificates_and_the_allow_list(tool, tmp_path):
     for name in ("node", "client", "stranger"):
         command = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -addext subjectAltName=IP:127.0.0.1"
@@ -190,6 +193,7 @@ def test_tls_with_client_certificates_and_the_allow_list(tool, tmp_path):
     assert phantoms.error(read_images(tmp_path / "out.h5")[0].data, phantoms.picture((24, 32), 2)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_sigterm_lets_a_scan_finish_and_a_kill_leaves_its_recording(tmp_path, number):
     command = [sys.executable, "-m", "mrdnode.node", "serve", "--port", "0", "--workers", "1", "--record", tmp_path]

@@ -73,6 +73,7 @@ def test_a_probe_of_the_port_and_a_query_leave_no_recording(recorder):
     assert set(tapes.iterdir()) == before
 
 
+@pytest.mark.slow
 def test_a_scan_that_finds_the_node_full_is_recorded(tmp_path):
     with serving(tmp_path, workers=1, most_connections=1, record_folder=tmp_path / "tapes") as (_, node):
         with socket.create_connection(node, 60) as first:
