@@ -71,6 +71,7 @@ numbers:
   - FirstTime_s
   - LarmorMHz
   - Level
+  - LevelOverWater
   - LineWidth_Hz
   - PpmStep
   - SNR

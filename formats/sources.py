@@ -12,8 +12,17 @@ from mrdnode.core.messages import Message, Text
 from mrdnode.formats.mrd import hdf5_source, streams
 from mrdnode.formats.source import Reader, Request, Source
 from mrdnode.formats.vendors import recognition, siemens
+from mrdnode.formats.vendors.spectra import recognition as spectra
 
-READERS = (recognition.FASTMRI, hdf5_source.READER, siemens.READER, *recognition.READERS, streams.READER)
+READERS = (
+    recognition.FASTMRI,
+    hdf5_source.READER,
+    siemens.READER,
+    streams.VERSION_2_READER,
+    *spectra.READERS,
+    *recognition.READERS,
+    streams.READER,
+)
 
 
 @contextmanager

@@ -168,6 +168,12 @@ def _file_source(request: Request) -> Source:
     return source
 
 
+def _is_version_2(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_VERSION_2)) == _VERSION_2
+
+
+VERSION_2_READER = Reader((".mrd2",), _is_version_2, _file_source)
 # A stream has no signature, so it takes what no other format knows, and names the file if that is no stream either.
-READER = Reader((".stream", ".bin", ".mrd2"), lambda path: True, _file_source)
+READER = Reader((".stream", ".bin"), lambda path: True, _file_source)
 FORMAT = Format("stream", (".stream", ".bin", ".stream.gz", ".bin.gz"), one_file(StreamWriter))

@@ -25,6 +25,7 @@ class RemoveWater(Gadget):
             water = found.band(found.table.water_ppm)
             if water.size:
                 peaks, ramp = _decaying(found), found.times_s[:, None] - found.times_s[0]
+                found = replace(found, with_water=found.data if found.data[0].size == 1 else None)
                 found = replace(found, data=lineshapes.without(found.data, water, np.hstack([peaks, peaks * ramp])))
             elif found.table.water_ppm:
                 scan.warn("at these echo times water cannot be told from the peaks, so it is not removed")

@@ -2,18 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
-from mrdnode.core import DataError, Gadget, Image, Readouts, Sampling, Scan
+from mrdnode.core import Calibration, DataError, Flag, Gadget, Image, Readouts, Sampling, Scan
 from mrdnode.core.encoding import STEPS, Limit
+from mrdnode.core.sampling import user_numbers
 from mrdnode.core.standard import Array
 from mrdnode.gadgets.spectroscopy.messages import Signals
 from mrdnode.toolbox.spectroscopy import csi
+from mrdnode.toolbox.spectroscopy.water_reference import water_level, without_eddy_currents
 
 _VOLUME_COUNTERS = ["slice", "contrast", "repetition", "set"]
 _PLACE_COUNTERS = [*STEPS, "segment", "phase"]
+_LEAST_SUPPRESSION = 2  # Water that is not this much stronger in the reference than in the scan was not suppressed.
 
 
 class _Volume:
@@ -35,25 +39,54 @@ class Fid(Gadget):
     Each slice, contrast, repetition and set is a volume of its own. In CSI, `kspace_encode_step_2` counts along z,
     `kspace_encode_step_1` along y and `segment` along x. Where `segment` stands still, `phase` counts along x, or in a
     single slice `kspace_encode_step_2`.
+
+    A single voxel's reference lines are its water reference: FIDs without water suppression.
     """
 
+    eddy_currents: bool = Field(
+        False,
+        description="Take the phase of the water reference out of the FID, if the lines are lopsided or have wiggles "
+        "beside them. Philips has usually done so already in an SDAT file.",
+    )
     keep_weighting: bool = Field(
         False,
         description="In CSI with more averages at the centre of k-space, weigh each point by its averages. The maps "
         "are then smoother, with less noise and less ringing from the scalp.",
     )
 
-    def process(self, blocks: Iterator[Readouts], scan: Scan) -> Iterator[Signals]:
+    def process(self, blocks: Iterator[Readouts | Calibration], scan: Scan) -> Iterator[Signals]:
         volumes: dict[tuple[int, ...], _Volume] = {}
+        references: list[Calibration] = []
         for block in blocks:
+            if isinstance(block, Calibration):
+                if scan.sampling(block.encoding_number).kind == "single-voxel":
+                    references.append(block[~block.flagged(Flag.CALIBRATION_AND_IMAGING)])
+                continue
             encoded = _is_phase_encoded(block, scan.sampling(block.encoding_number))
             for row, counters in enumerate(block.idx):
                 key = (block.encoding_number, *counters[_VOLUME_COUNTERS].item(), *block.data.shape[1:])
                 if key not in volumes:
                     volumes[key] = _Volume(block.headers[row : row + 1].copy())
                 volumes[key].add(counters[_PLACE_COUNTERS].item() if encoded else (), block.data[row])
+        water = _water_fid(references)
+        if water is None and self.eddy_currents:
+            raise DataError("fid.eddy_currents needs a single voxel's water reference; give it with --calibration FILE")
         for key in list(volumes):
-            yield self._signals(volumes.pop(key), scan.sampling(key[0]), scan)
+            signals = self._signals(volumes.pop(key), scan.sampling(key[0]), scan)
+            yield signals if water is None else self._referenced(signals, *water, scan)
+
+    def _referenced(self, signals: Signals, water: Array, dwell_s: float, scan: Scan) -> Signals:
+        fid, times_s = signals.data.ravel(), signals.times_s
+        if len(water) < 8 or not np.isclose(dwell_s, times_s[1] - times_s[0], rtol=1e-3, atol=0):
+            raise DataError("the water reference has another dwell time than the scan, or under 8 samples")
+        level = water_level(water, times_s[0] + dwell_s * np.arange(len(water)))
+        if level < _LEAST_SUPPRESSION * water_level(fid, times_s):
+            scan.warn("the water reference is hardly stronger than the scan: is it a scan without water suppression?")
+        if self.eddy_currents:
+            if len(water) < len(fid):
+                raise DataError(f"the water reference has {len(water)} samples, too few to correct {len(fid)}")
+            fid = without_eddy_currents(fid, water)
+        return replace(signals, data=fid.reshape(signals.data.shape), water_level=level)
 
     def _signals(self, volume: _Volume, sampling: Sampling, scan: Scan) -> Signals:
         counters, counts = np.array(list(volume.sums)), np.array(list(volume.counts.values()), np.float32)
@@ -72,8 +105,18 @@ class Fid(Gadget):
             )
             data = csi.voxel_signals(fids, places, extent, sampling.encoding.recon.shape, sampling.mirrored)
             volume.header["idx"]["phase"] = 0  # It may have counted x.
-        times_s = np.arange(len(data)) * float(volume.header["sample_time_us"][0]) * 1e-6
+        first_s = user_numbers(scan.header.userParameters).get("FirstTime_s", 0)
+        times_s = first_s + np.arange(len(data)) * float(volume.header["sample_time_us"][0]) * 1e-6
         return Signals(data, times_s, Image.from_readouts(data[0].copy(), volume.header, sampling.encoding.recon))
+
+
+def _water_fid(references: list[Calibration]) -> tuple[Array, float] | None:
+    """The mean FID and its dwell time. Those of `--calibration`, which count from below 0, go before the scan's own."""
+    given = [block for block in references if len(block) and block.numbers[0] < 0]
+    if not (blocks := given or [block for block in references if len(block)]):
+        return None
+    joined = Calibration.join(blocks)
+    return csi.combined_fid(joined.data.mean(axis=0)), float(joined.headers["sample_time_us"][0]) * 1e-6
 
 
 def _is_phase_encoded(block: Readouts, sampling: Sampling) -> bool:

@@ -25,6 +25,7 @@ class Signals(Message):
     like: Image  # geometry and counters
     residual: Residual | None = field(default=None, kw_only=True)  # of the readouts, where a fit made the signals
     variance: float = field(default=0, kw_only=True)  # what that residual amounts to in one value of `data`
+    water_level: float | None = field(default=None, kw_only=True)  # of a single voxel's water reference, at time zero
 
     def image(self, pixels: Array, role: Role, contrast: int = 0, **meta: MetaValue) -> Image:
         pixels = pixels.reshape(-1, *self.data.shape[1:])
@@ -76,9 +77,17 @@ class Resonances(Signals):
     larmor_mhz: float
     strongest_hz: float | None = None  # the strongest line as acquired, if there is a spectrum and it has one
     mirror: bool | None = None  # whether `data` have been conjugated; None while the sign in frequency is open
+    with_water: Array | None = None  # a single voxel's `data` before its water was removed
 
     def hz(self, ppm: Array | float) -> Array:
         return np.asarray((ppm - self.table.carrier_ppm) * self.larmor_mhz)
+
+    @property
+    def water_is_strongest(self) -> bool:
+        band = self.table.water_ppm
+        return bool(
+            band and self.strongest_hz is not None and self.hz(min(band)) < self.strongest_hz < self.hz(max(band))
+        )
 
     @property
     def width_hz(self) -> float:

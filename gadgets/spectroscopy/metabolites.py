@@ -50,8 +50,7 @@ class MetaboliteMaps(Gadget):
             present |= {name for name, shows in zip(names, fit.present, strict=True) if shows}
             instead = instead or ("" if present else _what_is_there(found))
             images += _images(found, fit, scan)
-            shift_hz = np.asarray(_reference_hz(fit))
-            yield replace(found, data=lineshapes.demodulated(found.data, found.times_s, shift_hz))
+            yield replace(found, data=_for_spectra(found, fit))
         if absent := ", ".join(name for name in names if name not in present):
             text = f"no level is reported for {absent}: no such peak stands above the noise"
             scan.note(text) if present else scan.warn(text + instead)
@@ -71,6 +70,13 @@ class MetaboliteMaps(Gadget):
         return replace(fit, present=fit.present & (heights > aliased * heights[fit.present].max(initial=0)))
 
 
+def _for_spectra(found: Resonances, fit: Quantities) -> Array:
+    """A voxel that shows nothing but water keeps it, since what its removal leaves is no spectrum of anything."""
+    if found.with_water is not None and found.water_is_strongest and not fit.present.any():
+        return np.asarray(found.with_water * np.exp(-1j * np.angle(found.with_water[0])))
+    return lineshapes.demodulated(found.data, found.times_s, np.asarray(_reference_hz(fit)))
+
+
 def _reference_hz(fit: Quantities) -> float:
     """The first peak that shows lies where the table has it."""
     return float(fit.shifts_hz[fit.present.argmax()] * fit.present.any())
@@ -86,9 +92,10 @@ def _images(found: Resonances, fit: Quantities, scan: Scan) -> Iterator[tuple[se
         meta = check | meta | {"Metabolite": name, "SeriesDescription": "metabolites"}
         yield {name}, found.image(levels[number], MAIN, number, **meta)
         if fit.present[number]:
+            over_water = f", {meta['LevelOverWater']:.3g} of the water reference" if found.water_level else ""
             scan.note(
                 f"{name}: {'typically ' * (levels[0].size > 1)}{meta['Level']:.4g} ± {meta['Uncertainty']:.2g} at "
-                f"{meta['ChemicalShift_ppm']:.3f} ppm, {meta['LineWidth_Hz']} Hz wide, SNR {meta['SNR']}",
+                f"{meta['ChemicalShift_ppm']:.3f} ppm, {meta['LineWidth_Hz']} Hz wide, SNR {meta['SNR']}{over_water}",
                 f"level of {name}",
             )
     if table.ratio_to:
@@ -126,6 +133,7 @@ def _described(found: Resonances, fit: Quantities, number: int) -> dict[str, Met
         "Uncertainty": float(np.median(fit.uncertainties[number][voxels])),
         "LineWidth_Hz": round(float(fit.rates_hz[number] / np.pi), 1),
         "SNR": round(float(height / max(noise, 1e-6 * height)), 1),
+        **({"LevelOverWater": level / found.water_level} if found.water_level else {}),
     }
 
 
@@ -153,8 +161,8 @@ def _what_is_there(found: Resonances) -> str:
     line_hz = found.strongest_hz
     if line_hz is None:
         return ""
-    ppm, water = found.table.carrier_ppm + line_hz / found.larmor_mhz, found.table.water_ppm
-    if water and min(water) < ppm < max(water):
+    ppm = found.table.carrier_ppm + line_hz / found.larmor_mhz
+    if found.water_is_strongest:
         return f". The strongest line is water, at {ppm:.2f} ppm: is this a reference scan, without water suppression?"
     return f". The strongest line is at {ppm:.2f} ppm: check peaks.table and peaks.carrier_ppm"
 

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from mrdnode.core import DataError, Gadget, Scan
 from mrdnode.core.documents import Library, read_document
+from mrdnode.core.sampling import user_numbers
 from mrdnode.core.settings import validate
 from mrdnode.gadgets.spectroscopy.messages import PROTON_MHZ_PER_T, Resonances, Signals, Table
 from mrdnode.toolbox.spectroscopy import lineshapes
@@ -31,7 +32,9 @@ class Peaks(Gadget):
         "auto", description="A stock table. `auto` takes the nucleus from the header, or else from the peaks."
     )
     file: Path | None = Field(None, description="A table of your own, in YAML, in its place.")
-    carrier_ppm: float | None = Field(None, description="Where the receiver is tuned, in place of the table's.")
+    carrier_ppm: float | None = Field(
+        None, description="Where the receiver is tuned, in place of the header's or the table's."
+    )
     mirror: bool | None = Field(
         None,
         description="Whether a signal that turns as exp(+2πi f t) lies below the carrier. The wrong choice mirrors the "
@@ -56,7 +59,7 @@ class Peaks(Gadget):
                 data, signals.times_s, signals.like, tables[0], _larmor_mhz(tables[0], scan), line_hz, mirror
             )
             _check_conditioning(found, scan)
-            yield replace(found, residual=signals.residual, variance=signals.variance)
+            yield replace(found, residual=signals.residual, variance=signals.variance, water_level=signals.water_level)
         if mirror is None and survey is not None:  # From a few echoes, `separate` settles it.
             _note_sign(False, f"as for {scan.sampling().vendor.name}, since no known peaks settle it", scan)
 
@@ -74,9 +77,10 @@ class Peaks(Gadget):
                 scan.note(f"the nucleus is {nucleus}, as the header says (peaks.table)")
             documents = [TABLES.stock(name) for name in ([nucleus] if nucleus else _NUCLEI)]
         tables = [validate(Table, document.value, document.where) for document in documents]
-        if self.carrier_ppm is None:
+        stated_ppm = user_numbers(scan.header.userParameters).get("CarrierPpm")
+        if (carrier_ppm := stated_ppm if self.carrier_ppm is None else self.carrier_ppm) is None:
             return tables
-        return [tables[0].model_copy(update={"carrier_ppm": self.carrier_ppm})]
+        return [tables[0].model_copy(update={"carrier_ppm": carrier_ppm})]
 
 
 def _stated_mhz_and_tesla(scan: Scan) -> tuple[float, float]:
