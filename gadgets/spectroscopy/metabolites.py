@@ -20,6 +20,7 @@ _LEAST_FOR_RATIOS = 0.1  # of the largest denominator; below it a ratio is mostl
 _MOST_UNEXPLAINED = 0.5  # A good brain spectrum at a short echo time leaves 0.2, in multiplets and its line shape.
 _MOST_UNCERTAIN = 0.15  # for the strongest peak; the weaker ones are then no longer of use
 _ALIASED = (0.003, 0.05)  # From the gridding kernel's error, to where a poor fit would cost the weaker maps.
+_UNSUPPRESSED = 50  # Water over the strongest peak. Side bands of real references reach a hundredth of their water.
 _TYPICAL_VOXELS = 200  # Enough for a median.
 
 
@@ -67,7 +68,15 @@ class MetaboliteMaps(Gadget):
         # Interleaved views alias a strong line to other frequencies, by about as much as their fit leaves unexplained.
         aliased = np.clip(found.residual.unexplained, *_ALIASED) if found.residual else 0
         heights = lineshapes.smoothed(fit.levels, 1).max(axis=(1, 2, 3))
-        return replace(fit, present=fit.present & (heights > aliased * heights[fit.present].max(initial=0)))
+        present = fit.present & (heights > aliased * heights[fit.present].max(initial=0))
+        return replace(fit, present=present & (not _are_side_bands(found, fit)))
+
+
+def _are_side_bands(found: Resonances, fit: Quantities) -> bool:
+    """Vibration gives unsuppressed water side bands on both of its sides, so they leave the sign in frequency open."""
+    if found.with_water is None or found.mirror is not None or not found.water_is_strongest:
+        return False
+    return bool(np.abs(found.with_water).max() > _UNSUPPRESSED * fit.levels[fit.present].max(initial=0))
 
 
 def _for_spectra(found: Resonances, fit: Quantities) -> Array:
