@@ -3,5 +3,6 @@ steps:
   - include: prepare-radial
   - frames
   - include: prepare-spokes
+  - align_echo_trains
   - compress_coils
   - cg_sense

@@ -3,6 +3,7 @@ steps:
   - include: prepare-radial
   - frames
   - include: prepare-spokes
+  - align_echo_trains
   - compress_coils
   - grid
   - combine_coils

@@ -25,6 +25,7 @@ MODULES = {
     "fft": "cartesian.transform",
     "gradient_delay": "trajectories.spokes",
     "oversample_spokes": "trajectories.spokes",
+    "align_echo_trains": "trajectories.echo_trains",
     "pars": "pars.synthesis",
     "cg_sense": "trajectories.sense",
     "breath_sort": "gating.breath",

@@ -61,7 +61,6 @@ class PulseqFile:
     def placed(self, messages: Iterator[Message], scan: Scan) -> Iterator[Message]:
         """The sequence's samples go to the readouts in turn. Noise takes none, unless the file labels some as noise."""
         used, total = 0, len(self.k_per_mm)
-        previous = None
         for message in messages:
             if not isinstance(message, Acquisitions):
                 yield message
@@ -75,13 +74,6 @@ class PulseqFile:
                 if count and not noise:
                     cycles = (points * recon.voxel_mm[::-1])[:, : 2 + (recon.shape[0] > 1)].astype(np.float32)
                     trajectory = cycles.reshape(len(part), part.data.shape[2], -1)
-                    for line in trajectory:
-                        if previous is not None and _is_next_echo(previous, line):
-                            scan.warn(
-                                "the sequence reads neighbouring lines in opposite directions, as EPI does; they are "
-                                "placed as designed, so a gradient delay shows as a ghost at half the field of view"
-                            )
-                        previous = line
                     part = replace(part, trajectory=trajectory).edited(
                         flags=part.headers["flags"] & ~bits(Flag.REVERSE), trajectory_dimensions=cycles.shape[1]
                     )
@@ -100,14 +92,3 @@ def _size(cycles: Array) -> int:
     if abs(above - below) <= 1:
         return below + 1 + above
     return 2 * max(below, above + 1)  # Partial Fourier does not show whether the matrix is odd; most are even.
-
-
-def _is_next_echo(first: Array, second: Array) -> bool:
-    """Whether readout `second[sample, axis]` runs back beside `first`, and not over it as a second contrast does."""
-    forth, back = first[-1] - first[0], second[-1] - second[0]
-    length, apart = np.linalg.norm(forth), np.linalg.norm(second[len(second) // 2] - first[len(first) // 2])
-    if not length or np.linalg.norm(forth + back) > 0.05 * length:
-        return False
-    step = second.mean(axis=0) - first.mean(axis=0)
-    beside = np.linalg.norm(step - forth * (step @ forth) / length**2)
-    return bool(1e-3 * length < beside and apart < 0.25 * length)
