@@ -12,6 +12,7 @@ from pathlib import Path
 from measure import DATA, MRDNODE, finish, heading, row, target
 
 import h5py
+import nibabel
 import numpy as np
 
 from mrdnode.formats.vendors.facts import Facts
@@ -19,7 +20,7 @@ from mrdnode.formats.vendors.facts import Facts
 SMALL_MB, LARGE_MB = 32, 160
 LEAST_MB_PER_S = 200
 MOST_GROWTH = 0.05  # bytes of memory for each further byte of the file
-SLOW_LIBRARIES = {"Siemens .dat": "twixtools parses each readout", "MRD version 2": "mrd-python decodes each field"}
+SLOW_LIBRARIES = {"Siemens .dat": "twixtools parses each readout"}
 
 # In a process of its own, so that the peak is the reader's. A first opening does the imports.
 PROBE = """
@@ -100,6 +101,23 @@ def fastmri(folder: Path, size: int) -> Path:
     return folder / "knee.h5"
 
 
+def sdat(folder: Path, size: int) -> Path:
+    scan = DATA / "vendors/philips/press_act.sdat"
+    count = size // scan.stat().st_size
+    (folder / "raw.spar").write_text(scan.with_suffix(".spar").read_text().replace("rows : 1", f"rows : {count}"))
+    return repeated(folder / "raw.sdat", b"", scan.read_bytes(), count)
+
+
+def nifti_mrs(folder: Path, size: int) -> Path:
+    part = np.frombuffer(kspace_slice(), np.complex64).reshape(1, 1, 1, 4096, 32, -1)
+    file = nibabel.Nifti2Image(np.tile(part, size // part.nbytes), np.eye(4))
+    file.header["intent_name"], file.header["pixdim"][4] = b"mrs_v0_11", 5e-4
+    fields = b'{"SpectrometerFrequency": [127.7], "ResonantNucleus": ["1H"]}'
+    file.header.extensions.append(nibabel.nifti1.Nifti1Extension(44, fields))
+    file.to_filename(folder / "raw.nii")
+    return folder / "raw.nii"
+
+
 def converted(ending: str) -> Maker:
     def make(folder: Path, size: int) -> Path:
         subprocess.run([MRDNODE, "convert", cfl(folder, size), "-o", folder / ending], check=True, capture_output=True)
@@ -112,6 +130,8 @@ MAKERS: dict[str, Maker] = {
     "Bruker fid": bruker,
     "Philips .data": philips,
     "GE P-file": ge,
+    "SDAT": sdat,
+    "NIfTI-MRS": nifti_mrs,
     "fastMRI": fastmri,
     "BART .cfl": cfl,
     "Siemens .dat": siemens,

@@ -73,7 +73,9 @@ class Inputs:
         take_answers(source, self.header)
         sequence = PulseqFile.read(self.trajectory) if isinstance(self.trajectory, Path) else None
         if sequence and source.xml:
-            changes = sequence.header_changes(Scan(source.header()[0]).encoding().recon)
+            encoding = Scan(source.header()[0]).encoding()
+            sequence = sequence.for_scan(encoding)
+            changes = sequence.header_changes(encoding.recon)
             source.xml = overridden(source.xml, {**changes, **elements})
         if self.trajectory:
             scan = Scan(source.header()[0], lambda level, text: source.remarks.append(Text(text, level)))

@@ -1,16 +1,20 @@
-"""`--trajectory FILE.seq`: the k-space, matrix and field of view of a scan that was run from Pulseq."""
+"""`--trajectory FILE.seq`: the k-space, matrix, field of view and counters of a scan that was run from Pulseq."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from mrdnode.core import Acquisitions, ChainError, DataError, Flag, Message, Scan, Space
+from mrdnode.core.encoding import Encoding
 from mrdnode.core.sampling import IN_CYCLES_PER_PIXEL
 from mrdnode.core.standard import Array, bits
+
+if TYPE_CHECKING:
+    from mrdnode.node.inputs.pulseq_counters import ImageCounters
 
 _ANY_LARMOR_HZ = 128e6  # The trajectory does not depend on it.
 _SAME_SIZE = 0.03  # Trajectories end a sample or two off the edge of k-space.
@@ -22,32 +26,44 @@ class PulseqFile:
     k_per_mm: Array  # [sample, (x, y, z)], of the whole sequence
     fov_mm: Array | None  # (x, y, z), if the file defines it
     labels_noise: bool
+    counters: "ImageCounters | None" = None
 
     @classmethod
     def read(cls, path: Path) -> Self:
         from mrdnode.emulator.physiology import Physiology, PhysiologySettings
-        from mrdnode.emulator.player import play
+        from mrdnode.emulator.player import Readout, play
         from mrdnode.emulator.pulseq.events import read_sequence
+        from mrdnode.node.inputs.pulseq_counters import ImageCounters
 
-        paths_per_m, labels_noise = [np.zeros((0, 3))], False
+        paths_per_m, noises = [np.zeros((0, 3))], []
+
+        def noted(readout: Readout) -> Readout:
+            noises.append(bool(readout.labels.get("NOISE")))
+            paths_per_m.append(readout.k_per_m * (not noises[-1]))
+            return readout
+
         try:
             sequence = read_sequence(path)
-            fov_mm = sequence.fov_mm
-            for played in play(sequence.blocks({}), _ANY_LARMOR_HZ, Physiology(PhysiologySettings(), 0)):
-                if readout := played.readout:
-                    noise = bool(readout.labels.get("NOISE"))
-                    paths_per_m.append(readout.k_per_m * (not noise))
-                    labels_noise |= noise
+            timeline = play(sequence.blocks({}), _ANY_LARMOR_HZ, Physiology(PhysiologySettings(), 0))
+            counters = ImageCounters((noted(each.readout) for each in timeline if each.readout), sequence.fov_mm)
         except ChainError as error:
             raise DataError(str(error)) from error
-        return cls(path, np.concatenate(paths_per_m) / 1e3, fov_mm, labels_noise)
+        return cls(path, np.concatenate(paths_per_m) / 1e3, sequence.fov_mm, any(noises), counters)
+
+    def for_scan(self, encoding: Encoding) -> Self:
+        """A scan whose header counts its images keeps its own counters."""
+        counts_images = any(encoding.limits[name].maximum for name in ("slice", "contrast", "phase", "repetition"))
+        return replace(self, counters=None) if counts_images else self
 
     def header_changes(self, recon: Space) -> dict[str, Any]:
         """As for `--header`. The matrix holds all of the sequence's k-space; a `recon` space that does so stays."""
         changes: dict[str, Any] = {"encoding.trajectoryDescription.identifier": IN_CYCLES_PER_PIXEL}
+        changes |= self.counters.header_changes() if self.counters else {}
         theirs = np.array([recon.shape[::-1], recon.fov_mm[::-1]])
         fov_mm = theirs[1].copy() if self.fov_mm is None else self.fov_mm.copy()
         matrix = np.array([_size(cycles) for cycles in (self.k_per_mm * fov_mm).T])
+        if matrix.max() == 1:
+            raise DataError(f"{self.path} encodes no image; --trajectory does not cover spectroscopy under Pulseq")
         if matrix[2] == 1 == recon.shape[0]:
             fov_mm[2] = recon.fov_mm[0]  # A file's own spans all its slices.
         if (np.abs([matrix, fov_mm] - theirs) <= np.maximum(_SAME_SIZE * theirs, [[1], [0]])).all():
@@ -72,6 +88,7 @@ class PulseqFile:
                 if used > total:
                     raise DataError(f"{self.path} has {total} samples, but the scan has more; is it the same sequence?")
                 if count and not noise:
+                    part = self.counters.counted(part, used - count) if self.counters else part
                     cycles = (points * recon.voxel_mm[::-1])[:, : 2 + (recon.shape[0] > 1)].astype(np.float32)
                     trajectory = cycles.reshape(len(part), part.data.shape[2], -1)
                     part = replace(part, trajectory=trajectory).edited(

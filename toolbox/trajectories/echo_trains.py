@@ -51,6 +51,13 @@ def as_train(trajectory: Array, size: int) -> Train | None:
     return Train(along, forward, across, step) if len(shared) < _FEWEST_LINES // 2 else None
 
 
+def is_zigzag(readout: Array) -> bool:
+    """Whether one readout `[sample, (x, y)]` runs back and forth along an axis, and steadily on along the other."""
+    across, along = sorted(readout.T, key=lambda k: float(np.abs(np.diff(k)).sum()))
+    travel_across, travel_along = np.abs(np.diff([across, along])).sum(axis=1)
+    return bool(travel_along > 1.5 * np.ptp(along) and 0 < travel_across < min(1.1 * np.ptp(across), travel_along / 10))
+
+
 def estimate_mismatch(train: Train, trajectory: Array, data: Array) -> Mismatch | None:
     """Zero unless it clearly sharpens the image; `None` if the lines of a direction are not sampled alike."""
     pixels = min(round(1 / train.step), _MOST_PIXELS)

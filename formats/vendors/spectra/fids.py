@@ -15,7 +15,7 @@ from mrdnode.core.messages import Acquisitions, Text
 from mrdnode.core.standard import DIRECTIONS, Array, Flag, bits, ismrmrd
 from mrdnode.core.vendors import vendor_of
 from mrdnode.formats.source import Source
-from mrdnode.formats.unstated import no_field_of_view
+from mrdnode.formats.unstated import no_directions, no_field_of_view
 from mrdnode.formats.vendors.facts import Facts, in_blocks, readouts, source_of
 from mrdnode.formats.vendors.side_files import beside
 
@@ -78,7 +78,7 @@ class Fids:
 
 def fids_source(fids: Fids, read: Callable[[Path], Fids]) -> Source:
     """`read` opens a further file of the same format, which may be the water reference."""
-    remarks = [*fids.remarks, *([] if fids.place else [no_field_of_view()])]
+    remarks = [*fids.remarks, *([] if fids.place else [no_field_of_view(), no_directions()])]
     facts, water = _completed(fids), _water_reference(fids, read, remarks) if fids.is_single_voxel else None
 
     def blocks() -> Iterator[Acquisitions]:

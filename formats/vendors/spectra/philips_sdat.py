@@ -94,7 +94,8 @@ def _read(path: Path) -> Fids:
 def _uncovered(spar: Entries, rows: int) -> str | None:
     """The name of a kind of scan whose FIDs, read as one voxel's, would give a wrong spectrum."""
     kinds = {
-        "spectroscopic imaging (MRSI)": spar.text("phase_encoding_enable") == "yes" and spar.text("nr_phase_encoding_profiles") != "1",
+        "spectroscopic imaging (MRSI)": spar.text("phase_encoding_enable") == "yes"
+        and spar.text("nr_phase_encoding_profiles") != "1",
         "a scan of several voxels": spar.number("volumes", 1) > 1,
         "a processed spectrum": spar.text("spec_col_extension").lower() not in ("", "[sec]")
         or spar.text("spec_data_type") not in ("", "cf"),
