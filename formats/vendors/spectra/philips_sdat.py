@@ -37,7 +37,7 @@ def _from_vax(raw: bytes) -> Array:
     """A VAX float is an IEEE one with its two halves swapped, and four times too large."""
     words = np.frombuffer(raw, "<u4")
     values = (words << 16 | words >> 16).view(np.float32)
-    return (values * np.float32(0.25)).view(np.complex64)
+    return np.asarray(values * np.float32(0.25)).view(np.complex64)
 
 
 def _read(path: Path) -> Fids:
