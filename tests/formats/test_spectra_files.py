@@ -171,6 +171,7 @@ def test_personal_fields_are_read_and_anonymize_drops_them(tmp_path):
     assert header.userParameters.userParameterString[0].value == "31P"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rda", "nifti", "nifti of Siemens"])
 def test_each_voxel_of_spectroscopic_imaging_keeps_its_place(tmp_path, kind):
     weights = np.random.default_rng(1).uniform(0.5, 1.5, (5, 6))
@@ -220,6 +221,7 @@ def test_the_stated_carrier_is_used_and_an_unstated_place_is_said(tmp_path):
     assert "--header encoding.reconSpace.fieldOfView_mm.x" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_our_own_export_is_read_again(tmp_path):
     raw = fids.voxel(fids.fid(fids.SINGLETS)).save(tmp_path / "raw.h5")
     mrdnode("recon", raw, "-o", tmp_path / "out.nii.gz", "--set", "spectra.broadening_hz=0")
