@@ -19,12 +19,14 @@ class Known:
     """What steps have found out about a scan. It goes along when work is farmed out."""
 
     whitened: bool = False
+    noise_deviations: tuple[float, ...] = ()  # of each channel in the noise scan, before whitening
     separates_slices: bool = False  # The chain has a step for multiband scans.
     samplings: dict[int, Sampling] = field(default_factory=dict)  # by encoding space
     reversed_dwells_us: dict[int, float] = field(default_factory=dict)  # by contrast, of lines that were turned round
 
     def update(self, other: "Known") -> None:
         self.whitened |= other.whitened
+        self.noise_deviations = other.noise_deviations or self.noise_deviations
         self.separates_slices |= other.separates_slices
         self.samplings |= other.samplings
         self.reversed_dwells_us |= other.reversed_dwells_us

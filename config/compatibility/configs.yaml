@@ -93,6 +93,16 @@ Generic_Cartesian_Grappa_SNR.xml:
     GenericReconCartesianGrappa: {downstream_coil_compression_thres: 0.002, send_out_gfactor: true, send_out_snr_map: true}
     GenericReconNoiseStdMapComputing: {}
     FloatToUShort: *wide
+Generic_Cartesian_Grappa_SNR_CoilQA.xml:
+  like: Generic_Cartesian_Grappa_Complex.xml
+  without: [GenericReconImageArrayScaling]
+  gadgets:
+    BucketToBuffer: {N_dimension: repetition, S_dimension: set}
+    GenericReconCartesianGrappa: {send_out_gfactor: true, send_out_snr_map: true}
+    GenericReconNoiseStdMapComputing: {}
+    GenericReconImageArrayScaling: {scalingFactor: 10}
+    NoiseCovariancePlotting: {title: Gadgetron, series_num: 1000}
+    FloatToUShort: *wide
 Generic_Cartesian_Grappa_T2W.xml:
   like: Generic_Cartesian_Grappa_Complex.xml
   gadgets:
@@ -147,6 +157,47 @@ CMR_2DT_T1Mapping_SASHA.xml:
       {scaling_factor_map: 1, window_center_map: 1300, window_width_map: 1300, window_center_sd_map: 2, window_width_sd_map: 4,
        color_lut_map: GadgetronT1_SR_1_5T.pal, color_lut_map_3T: GadgetronT1_SR_3T.pal, color_lut_sd_map: GadgetronT1_SD.pal}
     FloatToUShort: *wide
+
+Generic_Cartesian_Spirit.xml:
+  gadgets:
+    NoiseAdjust: {}
+    BucketToBuffer: {N_dimension: contrast, S_dimension: average}
+    GenericReconCartesianReferencePrep: {average_all_ref_S: true}
+    GenericReconEigenChannel: {upstream_coil_compression_thres: 0.001}
+    GenericReconCartesianSpirit: {}
+    GenericReconPartialFourierHandlingFilter: {}
+    GenericReconKSpaceFiltering: {}
+    GenericReconFieldOfViewAdjustment: {}
+    GenericReconImageArrayScaling: {scalingFactor: 10}
+    FloatToUShort: *wide
+Generic_Cartesian_Spirit_SASHA.xml:
+  like: Generic_Cartesian_Spirit.xml
+  gadgets:
+    AcquisitionAccumulateTrigger: {trigger_dimension: slice}
+    BucketToBuffer: {N_dimension: set, S_dimension: repetition}
+Generic_Cartesian_Spirit_RealTimeCine.xml:
+  like: Generic_Cartesian_Spirit_SASHA.xml
+  without: [GenericReconPartialFourierHandlingFilter]
+  gadgets: {BucketToBuffer: {N_dimension: phase, S_dimension: set}, GenericReconPartialFourierHandlingPOCS: {}}
+Generic_Cartesian_NonLinear_Spirit_RealTimeCine.xml:
+  like: Generic_Cartesian_Spirit_RealTimeCine.xml
+  without: [GenericReconCartesianSpirit, GenericReconImageArrayScaling, FloatToUShort]
+  gadgets:
+    GenericReconCartesianNonLinearSpirit2DT: {}
+    GenericReconImageArrayScaling: {scalingFactor: 10}
+    PhysioInterpolation: &from_trigger {first_beat_on_trigger: true}
+    FloatToUShort: *wide
+Generic_Cartesian_NonLinear_Spirit_RealTimeCine_Cloud.xml:
+  gadgets:
+    IsmrmrdAcquisitionDistribute:
+      parallel_dimension: slice
+      streams:
+        shared: {like: Generic_Cartesian_NonLinear_Spirit_RealTimeCine.xml, without: [PhysioInterpolation, FloatToUShort]}
+    PhysioInterpolation: *from_trigger
+    FloatToUShort: *wide
+Generic_Cartesian_RandomSampling_NonLinear_Spirit_RealTimeCine.xml: {like: Generic_Cartesian_NonLinear_Spirit_RealTimeCine.xml}
+Generic_Cartesian_RandomSampling_NonLinear_Spirit_RealTimeCine_Cloud.xml:
+  like: Generic_Cartesian_NonLinear_Spirit_RealTimeCine_Cloud.xml
 
 stream_complex_to_float.xml: {gadgets: {ComplexToFloat: {}}}
 stream_float_to_short.xml: {gadgets: {FloatToUShort: *wide}}

@@ -163,6 +163,44 @@ gadgets:
     defaults: {downstream_coil_compression_thres: 0.002}
     handled: [downstream_coil_compression]
     only: *inati
+  GenericReconCartesianSpiritGadget:
+    steps: &spirit
+      - include: prepare-cartesian
+      - frames
+      - compress_coils
+      - reference_lines
+      - fill_kspace
+      - spirit: {like_gadgetron: true}
+      - unmix: {as: grappa, unfold: false, pca: false, source_energy: 0, target_energy: 0}
+      - partial_fourier: {iterations: 0}
+      - filter_kspace: {shape: [none, none, none]}
+      - gadgetron_meta
+      - fft: {resize: none}
+      - noise_deviation: {enabled: false}
+      - gadgetron_series
+    set: {spirit.sparsity: false}
+    properties: &spirit_kernel
+      offset: image_series
+      grappa.map_width_px: coil_map_kernel_size_readout
+      grappa.map_depth_px: coil_map_kernel_size_phase
+      spirit.samples: spirit_kSize_RO
+      spirit.lines: spirit_kSize_E1
+    defaults: {spirit_kSize_RO: 7}
+    handled: [spirit_print_iter]
+    only:  # Our solver stops by itself, which is what 0 asks of Gadgetron's.
+      {coil_map_algorithm: [Inati], coil_map_num_iter: [10], coil_map_thres_iter: [1e-4], spirit_kSize_E2: [5],
+       spirit_reg_lamda: [0], spirit_iter_max: [0], spirit_iter_thres: [0], spirit_calib_over_determine_ratio: [45]}
+  GenericReconCartesianNonLinearSpirit2DTGadget:
+    steps: *spirit
+    properties: *spirit_kernel
+    handled: [spirit_print_iter]
+    only:  # They tune its wavelets. Our total variation, weighted by the noise, stands in for what its stock configs set.
+      {coil_map_algorithm: [Inati], spirit_parallel_imaging_lamda: [1], spirit_data_fidelity_lamda: [1],
+       spirit_image_reg_lamda: [0, 0.0015, 0.0001], spirit_reg_name: [db1, db2], spirit_reg_level: [1],
+       spirit_reg_keep_approx_coeff: [true], spirit_reg_keep_redundant_dimension_coeff: [false],
+       spirit_reg_proximity_across_cha: [false], spirit_reg_use_coil_sen_map: [false], spirit_reg_RO_weighting_ratio: [1],
+       spirit_reg_E1_weighting_ratio: [1], spirit_reg_N_weighting_ratio: [0, 10], spirit_reg_estimate_noise_floor: [true, false],
+       spirit_reg_minimal_num_images_for_noise_floor: [16], spirit_nl_iter_max: [0], spirit_nl_iter_thres: [0]}
   GenericReconPartialFourierHandlingFilterGadget:
     set: {partial_fourier.method: taper, partial_fourier.iterations: 1}
     properties:
@@ -258,6 +296,15 @@ gadgets:
     handled: [scalingFactor_dedicated]  # No image of these chains takes it.
     only: {use_dedicated_scalingFactor_meta_field: [Use_dedicated_scaling_factor]}
   ImageArraySplitGadget: {alone: given images}
+  PhysioInterpolationGadget:
+    steps: [interpolate_beats]
+    properties: {phases: phases, starts_on_trigger: first_beat_on_trigger}
+    handled: [interp_method]  # In this mode Gadgetron takes a cubic spline whatever it says.
+    only: {mode: [0], physiology_time_index: [0], time_stamp_resolution_: [2.5]}
+  NoiseCovariancePlottingGadget:
+    steps: [plot_noise]
+    properties: {series: series_num, size_px: [xsize, ysize], title: title, x_label: xlabel, y_label: ylabel}
+    defaults: {xsize: 768, ysize: 768}
   ImageSortGadget: {steps: [sort_images], properties: {by: sorting_dimension}}
   ImageIndexGadget: {steps: [renumber]}
   ImageInverter: {steps: [invert]}

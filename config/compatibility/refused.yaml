@@ -1,8 +1,5 @@
 # Gadgetron's stock configs that do not run, by the reason that a client hears.
 
-there is no SPIRiT:
-  - Generic_Cartesian_Spirit*.xml
-  - Generic_Cartesian_*NonLinear_Spirit_*.xml
 there is no binning of real-time cines with motion correction: [CMR_2DT_RTCine_KspaceBinning*.xml]
 there is no motion correction: [MOLLI_T1_Moco*.xml, "?pureg_cartesian_averaging.xml"]
 there are no neural networks: [Generic_Cartesian_Grappa_AI.xml, CMR_*LAX_AI.xml]
@@ -17,7 +14,6 @@ there are no external gadgets:
   - Generic_Cartesian_Grappa_RealTimeCine_Python.xml
   - BART_Recon*.xml
 a device's channels are not kept apart: [grappa_device*.xml]
-there is no plot of the noise: [Generic_Cartesian_Grappa_SNR_CoilQA.xml]
 Gadgetron itself has dropped GtPlus; use Generic_Cartesian_Grappa_EPI.xml: [epi_gtplus_grappa.xml]
 its GPU solvers have no equivalent; try cg-sense:
   - "*_radial_mode*.xml"

@@ -98,6 +98,7 @@ def _whitener(noise: list[Noise], coils: int, step: Prewhiten, scan: Scan) -> tu
         scan.warn("the noise readouts are all zero, so the data are not whitened")
         return None
     measured = covariance(samples[None])
+    scan.known.noise_deviations = tuple(np.sqrt(np.diag(measured).real).tolist())
     if samples.shape[1] < _SAMPLES_PER_COIL * coils:
         scan.warn(f"{samples.shape[1]} noise samples are too few to decorrelate {coils} channels; they are only scaled")
         measured = np.diag(np.diag(measured))

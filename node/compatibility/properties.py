@@ -10,6 +10,7 @@ from mrdnode.node.compatibility.stock import table
 
 Properties = Mapping[str, Any]
 
+_GENERIC_METHODS = ("FFT", "Grappa", "Spirit", "NonLinearSpirit2DT")
 _EXTRACTS = ("extract_magnitude", "extract_real", "extract_imag", "extract_phase")
 
 
@@ -69,8 +70,10 @@ def derived(stated: Mapping[str, Properties]) -> dict[str, Any]:
         "sort_frames.by": counter(trigger, "sorting_dimension"),
         "noise_deviation.over": counter(stated.get("BucketToBufferGadget", {}), "N_dimension") or "repetition",
     }
-    if "GenericReconCartesianGrappaGadget" in stated or "GenericReconCartesianFFTGadget" in stated:
+    if any(f"GenericReconCartesian{kind}Gadget" in stated for kind in _GENERIC_METHODS):
         settings |= _calibration(stated)
+    if "GenericReconCartesianNonLinearSpirit2DTGadget" in stated:
+        settings["spirit.over"] = counter(stated.get("BucketToBufferGadget", {}), "N_dimension")
     if (scaling := stated.get("GenericReconImageArrayScalingGadget")) and _is_off(scaling["scalingFactor"]):
         settings |= {"scale.constant": False, "scale.factor": 1}
     if epi := stated.get("EPICorrGadget"):

@@ -24,7 +24,7 @@ INPUTS = {
     "plain": "default FFT Grappa Grappa_Complex Grappa_SNR",
     "separate-r2": "default Grappa Grappa_SNR",
     "shepp-logan-r2": "default_optimized default_short FFT Grappa Grappa_Complex Grappa_RealTimeCine Grappa_SNR",
-    "siemens-grappa-r3": "default default_optimized FFT Grappa Grappa_Complex Grappa_SNR Grappa_T2W",
+    "siemens-grappa-r3": "default default_optimized FFT Grappa Grappa_Complex Grappa_SNR Grappa_T2W Spirit",
     "two-averages": "default Grappa Grappa_SNR",
 }
 CASES = [
@@ -65,7 +65,8 @@ def test_the_same_images(data, name, config):
             order = np.argsort(group["header"]["image_index"], kind="stable")
             headers, theirs = group["header"][:][order], group["data"][:][order]
             theirs = theirs["real"] + 1j * theirs["imag"] if theirs.dtype.names else theirs.astype(float)
-            assert phantoms.error([image.data for image in ours], theirs) < (0.02 if name == "epi" else 0.004)
+            most = 0.02 if name == "epi" else 0.01 if "Spirit" in config else 0.004
+            assert phantoms.error([image.data for image in ours], theirs) < most
             if config.startswith("Generic"):
                 heads = np.frombuffer(b"".join(bytes(image.getHead()) for image in ours), headers.dtype)
                 exempt = {"gadgetron_sha1", "ImageRowDir", "ImageColumnDir"}

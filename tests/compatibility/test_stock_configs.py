@@ -125,6 +125,60 @@ def interleaved(name, run):
         assert phantoms.error(pixels(result), [2020 * truth / np.percentile(truth, 99)] * 4) < 0.05
 
 
+@checks(*(f"Generic_Cartesian_Spirit{end}" for end in ("", "_RealTimeCine", "_SASHA")))
+def spirit(name, run):
+    counter = {"Spirit": "contrast", "RealTimeCine": "phase", "SASHA": "set"}[name.split("_")[-1]]
+    result, truth = run(real_time(counter, frames=2, deviation=0.5)), phantoms.picture(SHAPE, 8)
+    assert (result.warnings, [image.image_index for image in result.series(1)]) == ([], [1, 2])
+    for image in pixels(result, 1):
+        assert phantoms.correlation(image, truth) > 0.98
+        assert image.mean() / truth.mean() == pytest.approx(1000 * FILTERED * 2**0.5, rel=0.06)
+
+
+SPARSE_CINES = [
+    f"Generic_Cartesian_{sampling}NonLinear_Spirit_RealTimeCine{where}"
+    for sampling in ("", "RandomSampling_")
+    for where in ("", "_Cloud")
+]
+
+
+@checks(*SPARSE_CINES)
+def sparse_cine(name, run):
+    """A beat takes 7.5 frames of 40 ticks, and a disc brightens and fades once in each."""
+    scan = RawScan(SHAPE, step_1=24, phase=17).accelerated(2, mode="interleaved")
+    disc, rng = [((0.1, 0.1, 0), (0.15, 0.2, 1), 1.0)], np.random.default_rng(0)
+    still, beating = (cartesian_lines(SHAPE, 8, parts=parts) for parts in (phantoms.ASYMMETRIC[:1], disc))
+    for frame in range(17):
+        drawn = np.union1d(rng.choice(24, 10, replace=False), [11, 12, 13])
+        for line in drawn if "Random" in name else range(frame % 2, 24, 2):
+            samples = still[line] + np.sin(np.pi * frame / 7.5) ** 2 * beating[line]
+            samples = 100 * samples + 0.5 * phantoms.complex_noise(rng, 8, 32)
+            scan.add(samples, step_1=line, phase=frame, physiology_time_stamp=[40 * frame % 300])
+    result = run(scan)
+    assert (result.warnings, [len(result.series(number)) for number in (1, 10, 20)], len(result)) == (
+        [],
+        [17, 30, 30],
+        77,
+    )
+    for number in (10, 20):
+        assert [image.physiology_time_stamp[0] for image in result.series(number)] == list(range(0, 300, 10))
+        level = pixels(result, number)[:, 12:17, 17:22].mean(axis=(1, 2))
+        assert np.abs(level / level.min() - 1 - np.sin(np.pi * np.arange(30) / 30) ** 2).max() < 0.15
+
+
+@checks(f"{GRAPPA}_SNR_CoilQA")
+def coil_check(name, run):
+    scan, rng = RawScan(SHAPE, step_1=24), np.random.default_rng(0)
+    scan.add_noise(rng, np.array([[1], [3]]), 2)
+    scan.items += brighter(cartesian_scan(), np.array([[100], [300]], np.float32)).items
+    result = run(scan)
+    (plot,) = result.series(1000)
+    assert phantoms.correlation(pixels(result, 1), TRUTH) > 0.98
+    assert (plot.data.shape, plot.data.dtype, len(result.series(300))) == ((1, 1, 768, 768), np.uint16, 1)
+    np.testing.assert_allclose(np.array(plot.meta["NoiseDeviations"], float), [2**0.5, 3 * 2**0.5], rtol=0.05)
+    assert "no plot" in run(cartesian_scan()).warnings[-1]
+
+
 @checks(f"{GRAPPA}_RealTimeCine_Cloud")
 def cloud(name, run):
     scan = real_time("phase", slices=2)
@@ -240,7 +294,14 @@ def without_images(name, run):
 
 
 @pytest.mark.parametrize("way", ["name", pytest.param("xml", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", [name for name in compatibility.names() if name.endswith(".xml")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ("NonLinear" in name or "CoilQA" in name))
+        for name in compatibility.names()
+        if name.endswith(".xml")
+    ],
+)
 def test_its_images(name, way):
     opening = config(name) if way == "name" else counted(2, v2(compatibility.stock_parts(name)))
     CHECKS[name](name.removesuffix(".xml"), lambda scan: reconstruct(io.BytesIO(opening + scan.stream())))
