@@ -50,10 +50,12 @@ class _Translator:
     def _runs(self, items: Iterator[tuple[str, Record]]) -> Iterator[tuple[str, list[Record]]]:
         """Readouts that make one block come together, unless someone may be waiting for them."""
         held: list[Record] = []
+        layout = None
         try:
             for tag, value in items:
                 is_readout = tag.lower() == "acquisition"
-                if held and not (is_readout and _layout(value) == _layout(held[0]) and not _is_full(held)):
+                earlier, layout = layout, _layout(value) if is_readout else None
+                if held and (layout != earlier or _is_full(held)):
                     yield "acquisition", held
                     held = []
                 if is_readout and not self._source.live:
@@ -96,11 +98,11 @@ class _Translator:
         return self._ticks(head["acquisitionTimeStampNs"]), _fitted(since_triggers, 3)
 
     def _block(self, values: Sequence[Record]) -> Acquisitions:
-        data = np.stack([value["data"] for value in values])
-        trajectory = _trajectory(np.stack([value["trajectory"] for value in values]), data.shape[2])
+        data = np.array([value["data"] for value in values])
+        trajectory = _trajectory(np.array([value["trajectory"] for value in values]), data.shape[2])
         shape = (*data.shape[1:], 0 if trajectory is None else trajectory.shape[2])
         headers = np.array([self._readout(_head(value), *shape) for value in values], ACQUISITION_HEADER)
-        if any(np.any(value.get("phase")) for value in values):
+        if any(value["phase"].any() for value in values if value.get("phase") is not None):
             self._remark(Text("the readouts carry a phase for each sample, which was not applied", "warning"))
         self._readouts += len(values)
         return Acquisitions(headers, data, trajectory, np.arange(self._readouts - len(values), self._readouts))

@@ -31,6 +31,7 @@ _FIXED = {
     "complexfloat64": "<c16",
 }
 _UNSIGNED, _SIGNED = ("uint16", "uint32", "uint64"), ("int16", "int32", "int64")
+_THREE_FLOATS = struct.Struct("<3f")
 _EPOCH = datetime.datetime(1970, 1, 1)
 # What a schema, or bytes that do not follow it, can raise.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
@@ -76,18 +77,27 @@ class Protocol:
 
     def _unsigned(self) -> int:
         """Seven bits to a byte, the lowest first."""
+        found = self._read(1)
+        if found and found[0] < 0x80:  # Most are this short.
+            return found[0]
         value = shift = 0
-        while found := self._read(1):
-            if (byte := found[0]) < 0x80:
-                return value | byte << shift
-            value, shift = value | (byte & 0x7F) << shift, shift + 7
-            if shift > 63:
+        while found:
+            value |= (found[0] & 0x7F) << shift
+            if found[0] < 0x80:
+                return value
+            if (shift := shift + 7) > 63:
                 raise ValueError("an integer of over 64 bits")
+            found = self._read(1)
         raise self._cut_short()
 
     def _signed(self) -> int:
         zigzag = self._unsigned()
         return (zigzag >> 1) ^ -(zigzag & 1)
+
+    def _floats(self, count: int) -> list[float]:
+        if 4 * count > MOST_PAYLOAD_BYTES:
+            raise ValueError(f"a vector of {count}")
+        return list(struct.unpack(f"<{count}f", self._bytes(4 * count)))
 
     def _string(self) -> str:
         if (size := self._unsigned()) > MOST_TEXT_BYTES:
@@ -107,7 +117,7 @@ class Protocol:
                 return self._named(name, [arguments.get(each, each) for each in given])
             case [None, present] if not (isinstance(present, dict) and "tag" in present):
                 decode = self._decoder(present, arguments)
-                return lambda: decode() if self._unsigned() else None
+                return lambda: None if self._read(1) == b"\0" else decode()  # At the file's end, `decode` says so.
             case list():
                 return self._union(kind, arguments)
             case {"stream": {"items": items}}:
@@ -122,8 +132,6 @@ class Protocol:
         raise ValueError("a type of unknown form")
 
     def _primitive(self, name: str) -> Decode:
-        if name == "float32":  # The commonest, so it skips NumPy.
-            return lambda: struct.unpack("<f", self._bytes(4))[0]
         if name in _FIXED:
             dtype = np.dtype(_FIXED[name])
             return lambda: np.frombuffer(self._bytes(dtype.itemsize), dtype).item()
@@ -161,6 +169,8 @@ class Protocol:
         return decode
 
     def _vector(self, items: Any, length: int | None, arguments: Mapping[str, Any]) -> Decode:
+        if items == "float32" and not length:
+            return lambda: self._floats(self._unsigned())
         item = self._decoder(items, arguments)
         return lambda: [item() for _ in range(length or self._unsigned())]
 
@@ -169,6 +179,8 @@ class Protocol:
         item, dtype = self._decoder(items, arguments), np.dtype(_FIXED[name]) if name in _FIXED else None
         axes = [{}] * dimensions if isinstance(dimensions, int) else dimensions
         lengths = axes and [axis.get("length") for axis in axes]
+        if name == "float32" and lengths == [3]:  # Each readout has five of these.
+            return lambda: _THREE_FLOATS.unpack(self._bytes(_THREE_FLOATS.size))
 
         def decode() -> Array:
             if lengths:

@@ -32,7 +32,7 @@ def test_real_epi_has_no_ghost(data):
     result = run(data, "epi")
     image = pixels(result)[0]
     assert image.shape == (60, 60)
-    # Above and below the sphere, where the ghost is a fifth of it if nothing is done.
+    # Above and below the sphere, where the ghost is a sixth of it if nothing is done.
     assert np.mean([image[:4, 10:45], image[-4:, 10:45]]) < 0.02 * image[20:40, 20:40].mean()
     assert not result.warnings
 

@@ -89,7 +89,22 @@ def fids_source(fids: Fids, read: Callable[[Path], Fids]) -> Source:
                 yield readouts(data, count, flags=flags, sample_time_us=fids.dwell_s * 1e6, **_placed(fids), **counters)
                 count += len(data)
 
-    return source_of(fids.path, facts, blocks(), int(np.prod(list(facts.counts.values()))), remarks)
+    return source_of(fids.path, facts, _with_an_end(blocks()), int(np.prod(list(facts.counts.values()))), remarks)
+
+
+def _with_an_end(blocks: Iterator[Acquisitions]) -> Iterator[Acquisitions]:
+    """Other servers wait for these flags."""
+    held = None
+    try:
+        for block in blocks:
+            yield from [held] if held else []
+            held = block
+    except CutShort:
+        yield from [held] if held else []
+        raise
+    if held:
+        held.headers["flags"][-1] |= bits(Flag.LAST_IN_SLICE, Flag.LAST_IN_MEASUREMENT)
+        yield held
 
 
 def _completed(fids: Fids) -> Facts:
