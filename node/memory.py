@@ -62,5 +62,10 @@ def capped(memory_bytes: int) -> Iterator[None]:
 
 def return_memory() -> None:
     gc.collect()
+    trim_heap()
+
+
+def trim_heap() -> None:
+    """Give the system the pages that are free, wherever they lie in the heap."""
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

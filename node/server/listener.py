@@ -18,6 +18,7 @@ from mrdnode.core.errors import describe, printable
 from mrdnode.formats.mrd import wire
 from mrdnode.formats.mrd.sockets import Duplex
 from mrdnode.node.catalogue import Catalogue
+from mrdnode.node.memory import trim_heap
 from mrdnode.node.server.health import Tally, health_handler
 from mrdnode.node.server.noise_store import NoiseStore
 from mrdnode.node.server.pool import Pool
@@ -118,6 +119,8 @@ class Server:
             with self._changed:
                 self._connections -= 1
                 self._changed.notify_all()
+            if not self._connections:
+                trim_heap()  # Or the process would stay as large as its busiest moment made it.
 
     def _report(self, name: str, outcome: Outcome, time_s: float) -> None:
         self._tally.add(outcome, time_s)
