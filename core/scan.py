@@ -23,6 +23,10 @@ class Known:
     separates_slices: bool = False  # The chain has a step for multiband scans.
     samplings: dict[int, Sampling] = field(default_factory=dict)  # by encoding space
     reversed_dwells_us: dict[int, float] = field(default_factory=dict)  # by contrast, of lines that were turned round
+    # By encoding space: cycles per pixel for one unit of its stored trajectory, along (x, y, z).
+    trajectory_scales: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    # By encoding space and slice: the phase per echo that `correct_epi` took out of its first EPI train.
+    first_drifts_rad: dict[tuple[int, int], float] = field(default_factory=dict)
 
     def update(self, other: "Known") -> None:
         self.whitened |= other.whitened
@@ -30,6 +34,8 @@ class Known:
         self.separates_slices |= other.separates_slices
         self.samplings |= other.samplings
         self.reversed_dwells_us |= other.reversed_dwells_us
+        self.trajectory_scales |= other.trajectory_scales
+        self.first_drifts_rad |= other.first_drifts_rad
 
 
 class Scan:

@@ -27,6 +27,8 @@ MODULES = {
     "gradient_delay": "trajectories.spokes",
     "oversample_spokes": "trajectories.spokes",
     "align_echo_trains": "trajectories.echo_trains",
+    "off_resonance": "corrections.off_resonance",
+    "rigid_motion": "corrections.motion",
     "pars": "pars.synthesis",
     "cg_sense": "trajectories.sense",
     "breath_sort": "gating.breath",

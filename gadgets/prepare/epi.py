@@ -77,7 +77,7 @@ class CorrectEpi(Gadget):
                 yield block
                 continue
             for part in block.runs(block.idx["slice"], block.flagged(Flag.REVERSE)):
-                state = slices[part.encoding_number, int(part.idx["slice"][0])]
+                state = slices[place := (part.encoding_number, int(part.idx["slice"][0]))]
                 backward = bool(part.flagged(Flag.REVERSE)[0])
                 part = _regridded(part, backward, sampling, self.stretch)
                 order = slice(None, None, -1 if part.flagged(Flag.REVERSE)[0] else 1)
@@ -88,6 +88,7 @@ class CorrectEpi(Gadget):
                 if state.ghost is not None and len(state.ghost) == part.data.shape[2]:
                     turn = np.exp((0.5j if backward else -0.5j) * state.ghost)
                     if self.drift and state.drift:
+                        scan.known.first_drifts_rad.setdefault(place, state.drift)
                         echoes = np.array([state.echo_number(idx, backward) for idx in part.idx])
                         turn = turn * np.exp(-1j * state.drift * echoes[:, None, None])
                     profiles = to_image(part.data[..., order], [2]) * turn.astype(np.complex64)

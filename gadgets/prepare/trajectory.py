@@ -151,6 +151,8 @@ class TrajectoryUnits(Gadget):
         if stored.shape[2] < reading.columns:
             raise DataError("its trajectory has lost the kz column of earlier readouts", int(block.numbers[0]))
         trajectory = stored[..., : reading.columns]
+        if block.encoding_number not in scan.known.trajectory_scales:
+            scan.known.trajectory_scales[block.encoding_number] = tuple(_scales(encoding)[reading.unit].tolist())
         if reading.unit != "cycles_per_pixel":
             trajectory = trajectory * _scales(encoding)[reading.unit][: reading.columns].astype(np.float32)
         reach = np.abs(trajectory).max(axis=(1, 2))

@@ -17,13 +17,13 @@ CHAINS_OF = {
     "gated-mra": "gated-hypr",
     "golden-angle": "hypr pars-hypr",
     "projections": "fusion",
-    "radial": "gridding cg-sense pars",
+    "radial": "gridding cg-sense pars rigid-motion",
     "spectroscopy": "spectroscopy spectroscopic-imaging",
     "t1": "t1",
     "t2": "t2",
     "t2-velocity": "t2-velocity",
     "velocity": "velocity",
-    "water-fat": "water-fat",
+    "water-fat": "water-fat off-resonance",
 }
 
 

@@ -105,6 +105,7 @@ def header_of(size):
         (counted(2, "steps: [include: ../trouble.yaml]") + GOOD, "unknown chain"),
         (counted(2, "steps: [os.system]") + GOOD, "unknown gadget"),
         (counted(2, "steps: [include: fusion]\nset: {fuse.volume: x.h5}") + GOOD, "names a file"),
+        (counted(2, "steps: [include: off-resonance]\nset: {off_resonance.file: x.npy}") + GOOD, "names a file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

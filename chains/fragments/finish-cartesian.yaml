@@ -1,0 +1,6 @@
+description: Images of Cartesian frames.
+steps:
+  - fill_kspace
+  - partial_fourier
+  - fft
+  - combine_coils

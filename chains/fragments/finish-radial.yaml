@@ -1,0 +1,4 @@
+description: Images of frames on a trajectory.
+steps:
+  - grid
+  - combine_coils

@@ -1,0 +1,1 @@
+"""Corrections that any trajectory can use. Each turns frames into those of a faultless scan."""
