@@ -20,7 +20,9 @@ from mrdnode.emulator.physiology import Motion
 from mrdnode.emulator.setup import Setup
 
 _RANK_TOLERANCE = 3e-4
-_MAPS_AT_ONCE, _SITES_AT_ONCE, _POINTS_SEEN = 16, 2**15, 4096
+_FIRST_SKETCH = 128
+_FEW_MAPS = 16  # So few are not worth mixing.
+_MAP_VALUES, _SITES_AT_ONCE, _POINTS_SEEN = 2**24, 2**13, 4096
 _STEADY_CYCLES = 0.005  # Over the subject; k that changes by less along an axis needs no transform there.
 _TABLE_STEPS_PER_CYCLE = 32
 _THREADED_CELLS = 200_000
@@ -45,6 +47,19 @@ class _Contents(NamedTuple):
 
 def low_rank(matrix: Array) -> tuple[Array, Array]:
     """`left @ right` is nearly `matrix`, and the columns of `left` are orthonormal."""
+    # A large matrix is first projected on random sums of its columns. Halko et al., SIAM Review 53:217 (2011).
+    width = _FIRST_SKETCH
+    while 2 * width < min(matrix.shape):
+        sketch = np.random.default_rng(0).standard_normal((matrix.shape[1], 2 * width), np.float32).view(np.complex64)
+        basis = np.linalg.qr(matrix @ sketch)[0]
+        left, right = _by_eigenvectors(basis.conj().T @ matrix)
+        if left.shape[1] < 0.75 * width:
+            return (basis @ left).astype(np.complex64), right
+        width *= 2
+    return _by_eigenvectors(matrix)
+
+
+def _by_eigenvectors(matrix: Array) -> tuple[Array, Array]:
     tall = matrix.shape[0] > matrix.shape[1]
     exact = matrix.astype(complex)
     powers, vectors = np.linalg.eigh(exact.conj().T @ exact if tall else exact @ exact.conj().T)
@@ -103,8 +118,9 @@ class Reception:
             k_per_mm = np.concatenate([each.k_per_mm.reshape(-1, 3) for each in readouts])
             transform = _Transform(self._region, contents.cells, k_per_mm)
             at_points = np.zeros((len(data), len(samples)), np.complex64)
-            for first in range(0, expansion.count, _MAPS_AT_ONCE):
-                part = slice(first, first + _MAPS_AT_ONCE)
+            at_once = max(_MAP_VALUES // (len(contents.cells) + len(samples)), 4)
+            for first in range(0, expansion.count, at_once):
+                part = slice(first, first + at_once)
                 for values, weights in zip(expansion.maps(part), expansion.weights(part), strict=True):
                     for coil, sensitivity in enumerate(contents.sensitivities):
                         at_points[coil] += weights * transform(values * sensitivity)
@@ -147,7 +163,7 @@ class _Expansion:
         columns = [self._columns(species, seen) for species in self._patterns]
         widths = [each.shape[1] for each in columns]
         mixtures = np.eye(sum(widths), dtype=np.complex64)
-        if sum(widths) > _MAPS_AT_ONCE:
+        if sum(widths) > _FEW_MAPS:
             mixtures = low_rank(np.hstack(columns).conj().T)[0]
         self.count = mixtures.shape[1]
         self._mixtures = dict(zip(self._patterns, np.split(mixtures, np.cumsum(widths)[:-1]), strict=True))

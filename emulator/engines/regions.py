@@ -26,6 +26,7 @@ _USUAL_SPINS, _MOST_SPINS = 300_000, 3_000_000  # species × nodes
 _FINENESSES = ((2.0, 0.5), (2.0, 1.0), (1.5, 2.0), (1.15, 4.0))
 _USUAL_CELLS, _MOST_CELLS = 2_000_000, 30_000_000
 _MOST_LAYERS = 7
+_LOCAL_FIELDS_MM = 5.0
 _OUTFLOW_S = 0.1
 _MOST_NORMALS = 32  # With more, the gradient is merely on during the pulses, as in ZTE.
 
@@ -47,6 +48,7 @@ class Region:
     lattice: Lattice
     middle_mm: Array  # of the lattice, from the isocentre along `axes`
     nodes: list[Array]  # along x, y and z in mm, B0 in Hz, and B1
+    pulse_fields: list[Array]  # the B0 and B1 at which pulses are solved; the nodes' own, if they have such axes
     b0_range_hz: Array  # (low, high)
     layered: bool  # The slice is thin and not encoded, so its profile is summed into the lattice's few layers.
     follows_nodes: Array  # [axis]: whether a pulse's profile, and not the subject, sets the size of the cells
@@ -146,18 +148,18 @@ def _region(
     if any(len(pulse.shim) > 1 for pulse in acting):
         cycles = np.maximum(cycles, np.linalg.norm(demand.axes[:, :2], axis=1).round(3) * 1.5)
     across_cycles = demand.reach_per_mm[2] + shim_hz_per_mm[2] * demand.longest_readout_s * 10
-    layered = bool(slab and slab.thickness_mm <= THIN_SLICE_MM and across_cycles * slab.thickness_mm < 0.25)
+    thin = slab and slab.thickness_mm <= THIN_SLICE_MM and across_cycles * slab.thickness_mm < 0.25
+    layered = bool(thin and cycles[2] > _UNFELT_CYCLES)
 
     fields = _field_ranges(setup, demand, middle_mm, size_mm)
     turns = max((np.abs(pulse.field_hz).sum() * pulse.step_s for pulse in acting), default=0.0)
     # A train of pulses adds up their flip angles, so nodes lie only a few degrees apart.
     cycles = np.append(cycles, np.ptp(fields, axis=1) * [2 * longest_s, 40 * min(turns, 0.25)])
-    counts = _node_counts(cycles, len(setup.subject.species))
-    ranges = np.vstack([bounds_mm, fields])
-    nodes = [
-        np.linspace(ends[0], ends[1], count) if count > 1 else ends.mean(keepdims=True)
-        for ends, count in zip(ranges, counts, strict=True)
-    ]
+    # Where nodes fill the region finely, as in PRESS, each can have the B0 and B1 of its place.
+    local = bool((size_mm < _LOCAL_FIELDS_MM * _NODES_PER_CYCLE[0] * cycles[:3]).all())
+    counts = _node_counts(cycles * [1, 1, 1, not local, not local], len(setup.subject.species))
+    nodes = _evenly(np.vstack([bounds_mm, fields]), counts)
+    pulse_fields = _evenly(fields, _node_counts(cycles[3:], 1)) if local else nodes[3:]
 
     node_mm = np.where(counts[:3] > 1, size_mm / np.maximum(counts[:3] - 1, 1), np.inf)
     spacing_mm, cells = _cells(setup, demand.reach_per_mm, size_mm, node_mm, layered)
@@ -165,8 +167,25 @@ def _region(
     lattice = Lattice(tuple(cells[::-1].tolist()), spacing_mm, centre_mm, demand.axes @ setup.axes)
     ignored = frozenset(pulse.slab for pulse in pulses if pulse.slab) - {pulse.slab for pulse in acting}
     return Region(
-        demand.axes, slab, lattice, middle_mm, nodes, fields[0], layered, spacing_mm == node_mm, ignored, step_per_mm
+        demand.axes,
+        slab,
+        lattice,
+        middle_mm,
+        nodes,
+        pulse_fields,
+        fields[0],
+        layered,
+        spacing_mm == node_mm,
+        ignored,
+        step_per_mm,
     )
+
+
+def _evenly(ranges: Array, counts: Array) -> list[Array]:
+    return [
+        np.linspace(ends[0], ends[1], count) if count > 1 else ends.mean(keepdims=True)
+        for ends, count in zip(ranges, counts, strict=True)
+    ]
 
 
 def _field_ranges(setup: Setup, demand: _Demand, middle_mm: Array, size_mm: Array) -> Array:

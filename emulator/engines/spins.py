@@ -53,7 +53,8 @@ class Spins:
         setup, region = self._setup, self._region
         felt = np.abs(pulse.gradient_hz_per_mm @ region.axes.T).max(axis=0) + np.abs(self._shim_hz_per_mm) > 1e-6
         felt |= len(pulse.shim) > 1
-        nodes = [axis if wanted else axis[:1] for axis, wanted in zip(region.nodes, [*felt, True, True], strict=True)]
+        nodes = [axis if wanted else axis[:1] for axis, wanted in zip(region.nodes[:3], felt, strict=True)]
+        nodes += region.pulse_fields
         species, *places, b0_hz, b1 = (
             grid.ravel() for grid in np.meshgrid(np.arange(self._species), *nodes, indexing="ij")
         )
@@ -63,7 +64,24 @@ class Spins:
             places_mm @ region.axes, offsets_hz, setup.subject.rates_hz(-math.inf)[species], b1
         )
         coefficients = coefficients_of(matrices).reshape(7, self._species, *map(len, nodes))
+        if coefficients.shape[-2:] != region.shape[-2:]:
+            coefficients = self._in_local_fields(coefficients)
         return np.broadcast_to(coefficients, (7, self._species, *region.shape)).reshape(7, self._species, -1).copy()
+
+    def _in_local_fields(self, coefficients: Array) -> Array:
+        """Interpolate the last two axes to the B0 and B1 at each node."""
+        setup, region = self._setup, self._region
+        places_mm = np.stack(np.meshgrid(*region.nodes[:3], indexing="ij"), axis=-1).reshape(-1, 3)
+        positions_mm = setup.centre_mm + places_mm @ region.lattice.axes
+        fields = setup.subject.b0_hz(positions_mm, setup.protocol.scanner.field_t), setup.subject.b1(positions_mm)
+        of_b0, of_b1 = (
+            np.array([np.interp(values, axis, unit) for unit in np.eye(len(axis))], np.float32)
+            for values, axis in zip(fields, region.pulse_fields, strict=True)
+        )
+        local = np.zeros((7, self._species, *region.shape[:3]), np.complex64)
+        for b0, b1 in np.ndindex(coefficients.shape[-2:]):
+            local += coefficients[..., b0, b1] * (of_b0[b0] * of_b1[b1]).reshape(region.shape[:3])
+        return local[..., None, None]
 
     def pulse(self, pulse: Pulse, phase: complex, stretch: Stretch, medium: Medium) -> None:
         """`stretch` runs from the centre of the last pulse to that of this one."""

@@ -140,6 +140,23 @@ def test_breathing_gives_the_phase_of_its_speed(play, monkeypatch):
     assert np.angle(signals[1] / signals[0]) == pytest.approx(2 * np.pi * 3 * 4e-3 * 10, rel=0.01)
 
 
+def test_a_press_voxel_feels_the_fields_at_its_place(play, monkeypatch):
+    def press(flip_scale):
+        blocks = []
+        for axis, flip_deg, wait_s in (("z", 90, 1e-3), ("x", 180, 5e-3), ("y", 180, 2e-3)):
+            use = "excitation" if axis == "z" else "refocusing"
+            (rf, select), (rephase,) = slice_pulse(flip_deg * flip_scale, use=use, place_mm=20)
+            select.channel, crusher = axis, [pp.make_trapezoid(axis, area=2500, system=SYSTEM)]
+            blocks += [[rf, select], [rephase]] if axis == "z" else [crusher, [rf, select], crusher]
+            blocks.append([pp.make_delay(wait_s)])
+        return [*blocks, [pp.make_adc(8, dwell=1e-3)]]
+
+    even = play(press(0.8), {"radius_mm": 60}, imperfections__b0_offset_hz=30)
+    monkeypatch.setattr(Ellipsoids, "b0_hz", lambda self, positions_mm, field_t: 26 + positions_mm[:, 1] / 5)
+    monkeypatch.setattr(Ellipsoids, "b1", lambda self, positions_mm: 1 - positions_mm[:, 0] / 100)
+    assert error(play(press(1), {"radius_mm": 60}), even) < 0.01
+
+
 def lines(flip_deg, count, balanced):
     read = pp.make_trapezoid("x", flat_area=160, flat_time=1.6e-3, system=SYSTEM)
     back, blocks = [pp.make_trapezoid("x", area=-read.area / 2, duration=1e-3, system=SYSTEM)], []
