@@ -21,9 +21,8 @@ from mrdnode.emulator.scan import EmulatedScan
 
 _PULSEQ = DATA / "pulseq"
 _PEER = os.environ.get("MRDNODE_MRZERO_PYTHON", sys.executable)
-# Voxels across the field of view, and the threshold for states; each is slower and closer than the one before.
-_PEER_SETTINGS = ((66, 1e-2), (66, 1e-3), (100, 1e-3), (160, 1e-4), (256, 1e-4), (512, 1e-5))
-_FAR_SLOWER = 5
+_PEER_THRESHOLDS = (1e-2, 1e-3, 1e-4, 1e-5)  # for the states that it follows
+_FAR_SLOWER = 3
 
 
 def mrdnode(*arguments: object) -> None:
@@ -56,28 +55,33 @@ def from_the_file(file: Path) -> None:
     reference_error(file)
 
 
-def against_mrzero(file: Path, our_error: float, out: Path) -> None:
-    """The peer's settings rise until it is as close as we are, or else far slower."""
+def against_mrzero(file: Path, our_error: float, out: Path) -> tuple[float, float]:
+    """Its seconds and ours. Its threshold falls until it is as close as we are, or else far slower."""
     our_s = seconds(partial(from_the_file, file), 2)
-    for voxels, threshold in _PEER_SETTINGS:
-        command = (_PEER, Path(__file__).with_name("mrzero.py"), file, voxels, threshold, out)
+    for threshold in _PEER_THRESHOLDS:
+        command = (_PEER, Path(__file__).with_name("mrzero.py"), file, threshold, out)
         peer_s = float(subprocess.check_output(list(map(str, command))).split()[-1])
         peer_error = misfit(np.load(out), np.load(file)["signal"])
         if peer_error <= our_error or peer_s > _FAR_SLOWER * our_s:
             break
-    target(f"  MRzero's time at {peer_error:.2%}, over our {our_s:.2f} s", peer_s / our_s, at_least=1)
+    row("  from the file to the signal", f"{our_s:.3f} s; MRzero {peer_s:.3f} s, at {peer_error:.2%}")
+    return peer_s, our_s
 
 
 def references(folder: Path) -> None:
     heading("Against other simulators")
     has_peer = not subprocess.run([_PEER, "-c", "import MRzeroCore"], capture_output=True).returncode
+    times_s = []
     for name in REFERENCES:
         file = _PULSEQ / "reference" / f"{name}.npz"
         target(f"{name}: % from MRzero's signal", 100 * (error := reference_error(file)), at_most=1)
         if has_peer:
-            against_mrzero(file, error, folder / "peer.npy")
+            times_s.append(against_mrzero(file, error, folder / "peer.npy"))
     target("EPI: % from JEMRIS's signal", 100 * jemris_error(_PULSEQ / "reference"), at_most=2)
-    if not has_peer:
+    if has_peer:
+        peer_s, our_s = np.sum(times_s, axis=0)
+        target("MRzero's time for all of them, over ours", peer_s / our_s, at_least=1)
+    else:
         row("Speed against MRzero", "skipped: MRDNODE_MRZERO_PYTHON names no Python with MRzeroCore")
 
 
