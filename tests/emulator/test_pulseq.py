@@ -2,6 +2,8 @@
 
 import math
 import time
+from copy import copy
+from itertools import product
 
 import numpy as np
 import pypulseq as pp
@@ -12,13 +14,14 @@ from hypothesis import strategies as st
 from pulseq_cases import BALL
 from pypulseq.compress_shape import compress_shape
 
-from mrdnode.core import ChainError, Flag
+from mrdnode.core import ChainError, Flag, Image
 from mrdnode.emulator.pulseq.events import PulseqSequence
 from mrdnode.emulator.pulseq.text import PulseqText
 from mrdnode.node.emulation import progress_lines
 from mrdnode.node.inputs.pulseq_files import PulseqFile
-from support.commands import refusal
+from support.commands import mrdnode, refusal
 from support.phantoms import error
+from support.scans import read_images
 
 SYSTEM = pp.Opts(max_grad=38, grad_unit="mT/m", max_slew=145, slew_unit="T/m/s")
 QUIET = {"coils": 1, "array": "uniform", "noise": 0}
@@ -128,8 +131,8 @@ def test_rf_shims_weigh_the_transmit_channels(written):
         ("[TRAP]", "[TRAPS]", ":15: '[TRAPS]' is not a section"),
     ],
 )
-def test_a_damaged_file_is_named_with_its_line(written, old, new, named):
-    assert f"s.seq{named}" in refusal("scan", written(old, new), "-o", "raw.h5")
+def test_a_damaged_file_is_named_with_its_line(written, tmp_path, old, new, named):
+    assert f"s.seq{named}" in refusal("scan", written(old, new), "-o", tmp_path / "raw.h5")
 
 
 @given(st.integers(0, len(FILE.split(" ")) - 1), st.sampled_from(["", "0", "-1", "3", "1e9", "0.5", "x", "\n", "nan"]))
@@ -156,23 +159,22 @@ def lobes(**areas):
     return [pp.make_trapezoid(axis, area=area, duration=1e-3, system=SYSTEM) for axis, area in areas.items() if area]
 
 
-def unlabelled(path, lines, echoes=1, slices_mm=(0,), read_axis="x", phase_axis="y", step=0):
+def unlabelled(path, lines, echoes=1, slices_mm=(0,), step=0, orientations=("xyz",)):
     """A gradient echo of 24 × 16 pixels in 192 × 160 mm. `step` lines lie between its echoes."""
     sequence = pp.Sequence(SYSTEM)
-    read = pp.make_trapezoid(read_axis, flat_area=125, flat_time=0.96e-3, system=SYSTEM)
-    adc = pp.make_adc(24, duration=0.96e-3, delay=read.rise_time)
     rf, select, rephase = pp.make_sinc_pulse(
         0.2, duration=1e-3, slice_thickness=5e-3, apodization=0.5, system=SYSTEM, return_gz=True
     )
-    for line in lines:
-        for place_mm in slices_mm:
-            rf.freq_offset = select.amplitude * place_mm / 1e3
-            sequence.add_block(rf, select)
-            sequence.add_block(*lobes(**{read_axis: -read.area / 2, phase_axis: line * 6.25, "z": rephase.area}))
-            for echo in range(echoes):
-                sequence.add_block(pp.scale_grad(read, (-1) ** echo), adc)
-                sequence.add_block(pp.make_delay(2e-4), *lobes(**{phase_axis: 6.25 * step * (echo > 2)}))
-            sequence.add_block(pp.make_delay(5), *lobes(z=1000))
+    for (read_axis, phase_axis, slice_axis), line, place_mm in product(orientations, lines, slices_mm):
+        read = pp.make_trapezoid(read_axis, flat_area=125, flat_time=0.96e-3, system=SYSTEM)
+        rf, select = copy(rf), copy(select)
+        rf.freq_offset, select.channel = select.amplitude * place_mm / 1e3, slice_axis
+        sequence.add_block(rf, select)
+        sequence.add_block(*lobes(**{read_axis: -read.area / 2, phase_axis: line * 6.25, slice_axis: rephase.area}))
+        for echo in range(echoes):
+            sequence.add_block(pp.scale_grad(read, (-1) ** echo), pp.make_adc(24, dwell=40e-6, delay=read.rise_time))
+            sequence.add_block(pp.make_delay(2e-4), *lobes(**{phase_axis: 6.25 * step * (echo > 2)}))
+        sequence.add_block(pp.make_delay(5), *lobes(**{slice_axis: 1000}))
     sequence.set_definition("FOV", [0.192, 0.16, 0.005])
     sequence.write(str(path))
     return path
@@ -186,6 +188,29 @@ def test_slices_frames_and_lines_without_labels(tmp_path):
     assert (idx["slice"].tolist(), idx["repetition"].tolist()) == ([1, 0] * 32, [0] * 32 + [1] * 32)
     assert scan.readouts.headers["position"][:2, 2] == pytest.approx([10, -10], abs=0.05)
     assert scan.score().nrmse < 0.02
+
+
+@pytest.mark.slow
+def test_a_localiser_shows_the_ball_in_each_plane(tmp_path):
+    file = unlabelled(tmp_path / "s.seq", range(-8, 8), slices_mm=[8], orientations=["xyz", "yzx", "xzy"])
+    images = [item for item in Emulated(file, subject=BALL, receiver=QUIET).run() if isinstance(item, Image)]
+    assert np.abs([image.header["slice_dir"] for image in images]).argmax(axis=1).tolist() == [2, 0, 1]
+    for image in images:
+        header, pixels = image.header, image.data[0, 0]
+        y, x = np.average(np.indices(pixels.shape).reshape(2, -1), 1, pixels.ravel() ** 2) - [8, 12]
+        found_mm = header["position"] + 8 * x * header["read_dir"] + 10 * y * header["phase_dir"]
+        assert found_mm == pytest.approx(np.where(header["slice_dir"], 8, BALL["centre_mm"]), abs=1)
+
+
+@pytest.mark.slow
+def test_a_conjugated_scan_is_read_with_its_file_and_the_reversed_sign(tmp_path):
+    file = unlabelled(tmp_path / "s.seq", range(-7, 8))
+    raw, images = tmp_path / "raw.h5", tmp_path / "images.h5"
+    mrdnode("scan", file, "-o", raw, "--set=sequence.conjugate=true", "--set", f"subject={BALL}")
+    mrdnode("recon", raw, "-o", images, "--trajectory", file, "--set=route.spatial_sign=reversed")
+    pixels = read_images(images)[0].data[0, 0]
+    y, x = np.argwhere(pixels > 0.3 * pixels.max()).mean(axis=0) - np.array(pixels.shape) // 2
+    assert [8 * x, 160 / 15 * y] == pytest.approx([20, -12], abs=3)
 
 
 def test_reference_lines_without_labels(tmp_path):
@@ -222,6 +247,7 @@ def test_conjugating_turns_k_round_and_leaves_the_picture(tmp_path):
     assert error(images_of(turned.run())[0].data, images_of(plain.run())[0].data) < 1e-4
 
 
+@pytest.mark.slow
 def test_phase_encoded_fids_are_csi(tmp_path):
     sequence = pp.Sequence(SYSTEM)
     for y, x in np.ndindex(6, 8):

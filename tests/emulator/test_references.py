@@ -91,10 +91,14 @@ def test_rf_phase_counts_the_same_in_the_shape_and_in_the_offset(folder):
     assert error(shape, offset) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_picture_is_the_same_whichever_way_the_line_label_runs(folder):
-    up, down = (Emulated(folder / "faults" / f"grappa-ky-{way}.seq", receiver__coils=4) for way in ("up", "down"))
+    up, down = (
+        Emulated(folder / "faults" / f"grappa-ky-{way}.seq", receiver__coils=4, subject__fat_ppm=4.7)
+        for way in ("up", "down")
+    )
     assert error(images_of(down.run())[0].data, images_of(up.run())[0].data) < 0.03
-    assert down.score().nrmse < 0.25  # Fat is displaced; upside down gives 0.3 more.
+    assert down.score().nrmse < 0.05
 
 
 def test_format_1_4_gives_the_balls_profile(folder):
