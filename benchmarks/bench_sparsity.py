@@ -4,13 +4,14 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from measure import DATA, MRDNODE, finish, heading, process_cost, row, target
 
 import bart
 import numpy as np
-from emulated import Emulated
+from emulated import Emulated, images_of
 
 import mrdnode
 from mrdnode.core import Acquisitions
@@ -64,7 +65,9 @@ def beside_bart(name: str, acceleration: float, folder: Path) -> None:
     return target(f"{name}, 1 in {acceleration}: {ours:.3f} over {min(errors):.3f}", ours / min(errors), at_most=1.05)
 
 
-def race(name: str, ours: Path, chain: str, truth: Array, with_bart: Callable[[float, int], Array]) -> None:
+def race(
+    name: str, ours: Path, chain: str, truth: Array, ecalib: Callable[[], None], pics: Callable[[float, int], Array]
+) -> None:
     """BART is timed at its best weight, for the fewest iterations that reach our error, or else the most."""
     output = ours.with_name("images.npy")
     cost = process_cost(MRDNODE, "recon", ours, "-o", output, "-c", chain, "--force", stderr=subprocess.DEVNULL)
@@ -72,11 +75,14 @@ def race(name: str, ours: Path, chain: str, truth: Array, with_bart: Callable[[f
     row(f"{name}: {chain}", f"{cost.seconds:.1f} s, {cost.peak_bytes / 1e9:.1f} GB, NRMSE {error:.3f}")
     if not bart.INSTALLED:
         return
-    weight = min(_WEIGHTS[::2], key=lambda each: nrmse(with_bart(each, _ITERATIONS[0]), truth))
+    start_s = time.perf_counter()
+    ecalib()
+    ecalib_s = time.perf_counter() - start_s
+    weight = min(_WEIGHTS[::2], key=lambda each: nrmse(pics(each, _ITERATIONS[0]), truth))
     for iterations in _ITERATIONS:
         start_s = time.perf_counter()
-        theirs = nrmse(with_bart(weight, iterations), truth)
-        theirs_s = time.perf_counter() - start_s
+        theirs = nrmse(pics(weight, iterations), truth)
+        theirs_s = ecalib_s + time.perf_counter() - start_s
         if theirs <= error:
             break
     target(
@@ -94,12 +100,41 @@ def volume(folder: Path) -> None:
     (raw := folder / "volume.stream").write_bytes(scan.stream([readouts[kept]]))
     kspace = bart.save(folder / "kspace", mrdnode.run(raw, "cs", until="fill_kspace")[0].data)
 
-    def with_bart(weight: float, iterations: int) -> Array:
-        bart.run("ecalib", "-m1", "-r", _ACS_LINES, kspace, folder / "maps")
+    def pics(weight: float, iterations: int) -> Array:
         bart.run("pics", "-l1", "-r", weight, "-i", iterations, kspace, folder / "maps", folder / "image")
         return np.abs(bart.load(folder / "image"))
 
-    race(f"64 × 96 × 80, 8 coils, 1 line in {1 / kept.mean():.1f}", raw, "cs", scan.truth[0].data[0], with_bart)
+    ecalib = partial(bart.run, "ecalib", "-m1", "-r", _ACS_LINES, kspace, folder / "maps")
+    race(f"64 × 96 × 80, 8 coils, 1 line in {1 / kept.mean():.1f}", raw, "cs", scan.truth[0].data[0], ecalib, pics)
+
+
+def radial_series(folder: Path, size: int = 128, frames: int = 20) -> None:
+    sequence = {"kind": "radial", "matrix": size, "fov_mm": 320, "order": "golden", "views": 13, "tr_ms": 50}
+    subject = {"kind": "chest", "bolus": True, "heart_motion": 0, "breathing_motion": 0, "fat_ppm": 4.7}
+    receiver = {"noise": 1e-3, "noise_readouts": 0}
+    scan = Emulated("radial", sequence=sequence | {"frames": frames}, subject=subject, receiver=receiver)
+    (raw := folder / "series.stream").write_bytes(scan.stream())
+    read = mrdnode.read(raw)
+    assert read.trajectory is not None
+    pooled = bart.save_scan(folder, read.trajectory, read.data, size)
+    k = np.pad(read.trajectory * size, ((0, 0), (0, 0), (0, 1)))
+    # BART's time is its eleventh axis.
+    k_file = bart.save(folder / "k-t", k.reshape(frames, *[1] * 7, -1, *k.shape[1:]))
+    by_frame = read.data.reshape(frames, -1, *read.data.shape[1:]).swapaxes(1, 2)
+    data_file = bart.save(folder / "data-t", by_frame.reshape(frames, *[1] * 6, *by_frame.shape[1:], 1))
+
+    def ecalib() -> None:
+        bart.run("nufft", "-i", "-d", f"{size}:{size}:1", *pooled, folder / "coils")
+        bart.run("fft", "-u", 3, folder / "coils", folder / "gridded")
+        bart.run("ecalib", "-m1", folder / "gridded", folder / "maps")
+
+    def pics(weight: float, iterations: int) -> Array:
+        files = (k_file, data_file, folder / "maps", folder / "image")
+        bart.run("pics", "-R", f"T:1024:0:{weight}", "-i", iterations, "-t", *files)
+        return np.abs(bart.load(folder / "image"))
+
+    truth = np.array([image.data[0, 0] for image in images_of(scan.truth)])
+    race(f"{size}², 8 coils, {frames} frames of 13 spokes", raw, "cs-dynamic", truth, ecalib, pics)
 
 
 if __name__ == "__main__":
@@ -110,4 +145,5 @@ if __name__ == "__main__":
                 beside_bart(file, factor, Path(scratch))
         heading("Compressed sensing from file to file")
         volume(Path(scratch))
+        radial_series(Path(scratch))
     finish()
