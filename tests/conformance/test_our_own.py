@@ -8,16 +8,16 @@ from mrdnode.emulator.protocol import load_protocol
 from support.commands import mrdnode
 
 CHAINS_OF = {
-    "accelerated": "grappa",
+    "accelerated": "grappa spirit multiband",
     "adc": "adc",
     "cartesian": "auto cartesian",
     "cine": "cine",
     "free-breathing": "harmonic",
     "gated-dsa": "gated-hypr-dsa",
     "gated-mra": "gated-hypr",
-    "golden-angle": "hypr pars-hypr",
+    "golden-angle": "hypr pars-hypr cs-dynamic xd-grasp",
     "projections": "fusion",
-    "radial": "gridding cg-sense pars rigid-motion",
+    "radial": "gridding cg-sense cs pars rigid-motion",
     "spectroscopy": "spectroscopy spectroscopic-imaging",
     "t1": "t1",
     "t2": "t2",
