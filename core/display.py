@@ -17,7 +17,7 @@ _AXES = {
     "Message.composite": _VOLUMES,
     "Message.maps": _VOLUMES,
 }
-_BOOKKEEPING = ("header", "headers", "numbers", "meta", "role", "basis", "noise_variance")
+_BOOKKEEPING = ("header", "headers", "numbers", "meta", "role", "numbered", "basis", "noise_variance")
 _LONGEST_VALUE = 60
 
 

@@ -22,10 +22,12 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_program_and_the_chain_file_that_others_rely_on():
     assert runpy.run_path(str(ROOT / "tests" / "api" / "contract.py"))["correlation"] >= 0.98
 
 
+@pytest.mark.slow
 def test_the_python_page():
     for line in examples("python.md", "sh")[0].splitlines():
         commands.mrdnode(*shlex.split(line)[1:])

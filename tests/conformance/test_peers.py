@@ -71,6 +71,7 @@ def test_declining_an_optional_request_is_no_fault():
     assert [(note["rule"], note["case"]) for note in verdict("")["notes"]] == [("server.refused", "JSON parameters")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "rule", "case"),
     [

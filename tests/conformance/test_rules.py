@@ -365,7 +365,7 @@ def test_the_validate_gadget(tmp_path):
         ("raw/koma-epi.mrd", "file.padding header.missing header.unknown header.field-of-view"),
         ("not-raw/protocol-only.h5", "readout.empty"),
         ("not-raw/gadgetron-images.h5", "file.group file.images-alone"),
-        ("not-raw/mrd-v2-stream.mrd", "file.format"),
+        ("not-raw/mrd-v2-stream.mrd", "readout.counter header.frequency readout.no-directions"),
     ],
 )
 def test_the_known_defects_of_real_files(data, name, defects):
@@ -406,6 +406,7 @@ def test_a_siemens_file_is_checked_as_if_converted(data, tmp_path):
     assert found(tmp_path / "raw.h5") == {"header.spatial-sign", "readout.noise-dwell"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["koma-epi.mrd", "lowfield-3d.mrd"])
 def test_repaired_files_open_in_the_ismrmrd_package_and_give_the_same_pixels(data, tmp_path, name):
     assert (

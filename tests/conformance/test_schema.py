@@ -6,6 +6,7 @@ import subprocess
 import xml.etree.ElementTree as ET
 
 import h5py
+import pytest
 
 from mrdnode.conformance.findings import Findings
 from mrdnode.conformance.schema import check_structure
@@ -53,6 +54,7 @@ def mutated(root, rng):
     return ET.tostring(root)
 
 
+@pytest.mark.slow
 def test_verdicts_agree_on_real_headers_and_their_mutations(data, tool, tmp_path):
     headers, rng = [], random.Random(0)
     for path in [

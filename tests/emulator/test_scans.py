@@ -113,6 +113,7 @@ def test_a_users_nifti_volume_keeps_its_orientation(tmp_path):
     assert centre * [12.5, 11, 10] == pytest.approx([20, 44, -36], abs=7)
 
 
+@pytest.mark.slow
 def test_a_users_cine_series_beats(data):
     path = data / "anatomy" / "rat-heart-cine.npy"
     frames = np.load(path)
@@ -159,6 +160,7 @@ def test_realtime_gives_the_same_samples_and_none_early():
     assert np.array_equal(Acquisitions.join([item for _, item in arrivals]).data, Acquisitions.join(flat_out).data)
 
 
+@pytest.mark.slow
 def test_scan_to_a_file_and_a_server_with_truth_plot_and_score(tmp_path, node, tool):
     raw, truth, images, plot = (tmp_path / name for name in ("raw.h5", "truth.h5", "images.h5", "plot.png"))
     mrdnode("scan", "cartesian", *QUICK, "-o", raw, "--truth", truth, "--plot", plot, "--to", node, "--images", images)

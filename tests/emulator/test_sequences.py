@@ -147,6 +147,7 @@ def test_a_broken_pulseq_file_names_the_value(data, tmp_path, old, new, named):
     assert not (tmp_path / "raw.h5").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gre-labelled", "radial-gre"])
 def test_other_peoples_sequences_give_a_recognisable_image(data, tmp_path, name):
     raw, truth, images = (tmp_path / f"{stem}.h5" for stem in ("raw", "truth", "images"))

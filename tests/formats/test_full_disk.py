@@ -62,6 +62,7 @@ def assert_each_fails_cleanly(commands, folder):
             assert said.endswith(": File too large\n"), command
 
 
+@pytest.mark.slow
 def test_every_format_ends_with_the_cause_and_leaves_no_file(tmp_path):
     raw = noisy_slices(tmp_path / "raw.stream")
     endings = ["h5", "stream", "stream.gz", "npy", "nii", "nii.gz", "dcm", "png", "gif"]

@@ -155,6 +155,7 @@ def test_multiband_by_the_protocol_or_by_the_slices_that_are_missing(edited, dec
     assert scan.flagged(Flag.CALIBRATION) == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_single_voxel(data, tmp_path):
     scan = read(path := data / "siemens" / "single-voxel.dat")
     space, fids = scan.header.encoding[0].reconSpace, scan.readouts[2:]

@@ -37,6 +37,7 @@ def said(results):
     return " ".join(item.text for item in results if isinstance(item, Text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "beats"),
     [

@@ -124,6 +124,7 @@ def test_the_other_ways_to_the_same_snapshots(usual, settings, bound):
     assert usual.error(usual.scan.reconstruct("harmonic", snapshots__interval_ms=700, **settings)) < bound
 
 
+@pytest.mark.slow
 def test_a_patients_uneven_motion_stays_sharp_and_periodic_terms_alone_are_warned_of():
     passes = Passes(patient(0), (20, 24), 50, tr_ticks=12, noise=0.01, coils=4)
     result = passes.scan.reconstruct("harmonic", snapshots__interval_ms=705)  # most lie between two navigators
@@ -142,6 +143,7 @@ def test_a_patients_uneven_motion_stays_sharp_and_periodic_terms_alone_are_warne
     assert float(published.series()[0].meta["ResidualOverNoise"]) > 1.4
 
 
+@pytest.mark.slow
 def test_a_heartbeat_that_the_navigators_miss_is_named_and_the_advice_helps():
     passes = Passes(shape=(16, 20), passes=40, tr_ticks=12, noise=0.01, coils=4, navigated=without_heart)
     (warning,) = passes.scan.reconstruct("harmonic", snapshots__interval_ms=700).warnings

@@ -25,6 +25,7 @@ def means(scan, results, series=0):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "expected"), [("t2", T2), ("t1", T1), ("adc", ADC), ("velocity", VELOCITY)])
 def test_each_region_of_the_emulated_phantom_is_within_5_percent(name, expected):
     scan = Emulated(name, **SMALL)

@@ -20,6 +20,7 @@ RAW = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RAW)
 def test_replay_and_server_give_the_same_pixels_in_files_that_ismrmrd_opens(data, node, tmp_path, name):
     mrdnode("recon", data / "raw" / name, "-o", tmp_path / "replay.h5")

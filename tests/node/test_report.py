@@ -77,6 +77,7 @@ def test_a_pixel_of_a_map_shows_its_spectrum(browse, tmp_path):
     assert ppm[level.argmax()] == pytest.approx(2.01, abs=0.07)
 
 
+@pytest.mark.slow
 def test_raw_data_get_their_plots(browse, tmp_path):
     mrdnode("scan", "gated-mra", "-o", tmp_path / "raw.h5", "--set=sequence.matrix=16", "--set=sequence.frames=4")
     found = browse(

@@ -132,6 +132,7 @@ def test_a_full_disk(impatient):
     assert_works(impatient)
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.data())
 def test_streams_cut_and_corrupted_at_any_byte(node, data):
