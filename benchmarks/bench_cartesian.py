@@ -122,7 +122,8 @@ def main(folder: Path, wanted: list[str]) -> None:
         beside_the_release(stream, release)
         if name == "realtime-cine":
             heading("The same cine, live: from a frame's last readout to its image")
-            live_delay(stream, "grappa")
+            for chain in ("grappa_cpu.xml", "grappa"):
+                live_delay(stream, chain)
         if name == "grappa-3d":
             in_pieces(stream, folder)
         stream.unlink()

@@ -9,9 +9,6 @@ from importlib.metadata import version
 from pathlib import Path
 from ssl import SSLContext
 
-from mrdnode.conformance.files import check_file
-from mrdnode.conformance.findings import Findings
-from mrdnode.conformance.repair import Repair
 from mrdnode.core import Acquisitions, DataError, Flag, Image, Message, MrdnodeError, Text, Waveform
 from mrdnode.core.documents import decode
 from mrdnode.core.farming import Farm, in_turn
@@ -97,6 +94,10 @@ def convert(source: Source, output: Output, anonymizer: Anonymizer | None = None
 
 
 def repair(source: Source, output: Output, anonymizer: Anonymizer | None = None) -> None:
+    from mrdnode.conformance.files import check_file
+    from mrdnode.conformance.findings import Findings
+    from mrdnode.conformance.repair import Repair
+
     mends = Repair()
     source.xml, source.messages = source.xml and mends.header(source.xml), mends.messages(source.messages)
     convert(source, output, anonymizer)

@@ -4,11 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from PIL import Image as Picture
-from PIL import ImageDraw, ImageFont
-from PIL.PngImagePlugin import PngInfo
 
 from mrdnode.core.messages import Image, Text
 from mrdnode.core.standard import Array
@@ -16,6 +14,9 @@ from mrdnode.formats.images.export import MainSeriesWriter
 from mrdnode.formats.images.series import COUNTERS, by_depth
 from mrdnode.formats.images.spectra import draw_spectra, is_spectra
 from mrdnode.formats.sink import Format, Receipt, one_file
+
+if TYPE_CHECKING:  # Every command imports this module, and few of them draw.
+    from PIL import Image as Picture
 
 _MOST_TILES = 144
 _WHITE_PERCENTILE = 99.8
@@ -45,13 +46,16 @@ def montage(tiles: Array) -> Array:
     return padded.reshape(rows, columns, height, width).swapaxes(1, 2).reshape(rows * height, -1)
 
 
-def save_animation(frames: Sequence[Picture.Image], path: Path, comment: str = "") -> None:
+def save_animation(frames: Sequence["Picture.Image"], path: Path, comment: str = "") -> None:
     frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0, comment=comment)
 
 
-def side_by_side(panels: dict[str, Array], note: str = "") -> Picture.Image:
+def side_by_side(panels: dict[str, Array], note: str = "") -> "Picture.Image":
     """Grey panels of one size in a row, each under its title."""
     row = np.hstack(list(panels.values()))
+    from PIL import Image as Picture
+    from PIL import ImageDraw, ImageFont
+
     picture = Picture.fromarray(np.pad(row, ((_CAPTION_PIXELS, _CAPTION_PIXELS if note else 0), (0, 0))))
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(15)
     for index, title in enumerate(panels):
@@ -71,9 +75,11 @@ class _PictureWriter(MainSeriesWriter):
     def _grey(self) -> Array:
         return to_grey(magnitudes(by_depth(self._series())))
 
-    def _with_square_pixels(self, grey: Array) -> Picture.Image:
+    def _with_square_pixels(self, grey: Array) -> "Picture.Image":
         header = self._images[0].header
         pixel_mm = header["field_of_view"][:2] / np.maximum(header["matrix_size"][:2], 1)
+        from PIL import Image as Picture
+
         picture = Picture.fromarray(grey)
         if not (pixel_mm > 0).all():
             return picture
@@ -105,6 +111,8 @@ class PngWriter(_PictureWriter):
         shown = np.linspace(0, len(tiles) - 1, min(len(tiles), _MOST_TILES)).round().astype(int)
         if len(shown) < len(tiles):
             self._remark(Text(f"the montage shows {len(shown)} of the {len(tiles)} slices, at even steps"))
+        from PIL.PngImagePlugin import PngInfo
+
         (notes := PngInfo()).add_text("Comment", self._provenance)
         self._with_square_pixels(montage(tiles[shown])).save(self._path, "PNG", pnginfo=notes)
         return self._receipt(len(set(shown // grey.shape[1])))

@@ -143,7 +143,11 @@ def _without_stale_stamps(block: Acquisitions) -> Acquisitions:
 
 
 def _finite(block: Acquisitions) -> Acquisitions:
-    finite = np.asarray(np.isfinite(np.ascontiguousarray(block.data).view(np.float32)).all(axis=(1, 2)))
+    parts = np.ascontiguousarray(block.data).view(np.float32)
+    with np.errstate(all="ignore"):
+        if np.isfinite(np.dot(parts.ravel(), parts.ravel())):  # Several times quicker, but it may merely overflow.
+            return block
+    finite = np.asarray(np.isfinite(parts).all(axis=(1, 2)))
     if not finite.all():
         raise DataError("its samples include NaN or infinity", int(block.numbers[finite.argmin()]))
     return block

@@ -69,7 +69,13 @@ class MetaboliteMaps(Gadget):
         aliased = np.clip(found.residual.unexplained, *_ALIASED) if found.residual else 0
         heights = lineshapes.smoothed(fit.levels, 1).max(axis=(1, 2, 3))
         present = fit.present & (heights > aliased * heights[fit.present].max(initial=0))
-        return replace(fit, present=present & (not _are_side_bands(found, fit)))
+        return replace(fit, present=present & (not _are_side_bands(found, fit) and not _is_too_short(found)))
+
+
+def _is_too_short(found: Resonances) -> bool:
+    """Whether all the table's peaks lie within one step of the spectrum."""
+    span_hz = np.ptp(found.hz(np.array([found.table.ppm(name) for name in found.table.peaks])))
+    return bool(0 < span_hz * np.ptp(found.times_s) < 1)
 
 
 def _are_side_bands(found: Resonances, fit: Quantities) -> bool:
@@ -177,6 +183,8 @@ def _what_is_there(found: Resonances) -> str:
 
 
 def _warn_of_sampling(found: Resonances, scan: Scan) -> None:
+    if _is_too_short(found):
+        scan.warn(f"the signal lasts {np.ptp(found.times_s) * 1e3:.2g} ms, too short to tell the peaks apart")
     steps_s = np.diff(found.times_s)
     if np.ptp(steps_s) > 0.05 * np.median(steps_s):
         scan.warn("the echo times are unevenly spaced: the maps allow for it, but the spectra have side lobes")

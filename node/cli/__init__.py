@@ -50,6 +50,8 @@ def main() -> None:
     # Our kernels have their own threads, and an idle BLAS thread spins on a core that they need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     share_one_heap()
+    # A thread that is back from an array operation waits this long for one that runs Python. The default is 5 ms.
+    sys.setswitchinterval(5e-4)
     try:
         app([argument for argument in sys.argv[1:] if argument != "--debug"], prog_name="mrdnode")
     except Exception as error:

@@ -17,8 +17,10 @@ import scipy.linalg
 from mrdnode.toolbox.arrays import Array, centred_range, gram_matrix
 from mrdnode.toolbox.cartesian.lattice import Lattice, TooFewLines
 from mrdnode.toolbox.threads import in_parallel, shares
+from mrdnode.toolbox.threads import kernel as compiled
 
 _VALUES_AT_ONCE = 2**20  # of the matrix of sources: large enough for BLAS, small enough for the cache
+_CACHED_VALUES = 2**16
 _FEWEST_PLACES = 32  # at once, so that adding up the products costs little beside making them
 
 
@@ -175,17 +177,31 @@ class Unmixer:
         period = (shape[0] // steps[0], shape[1] // steps[1], shape[2])
         weights = self._weights.reshape(coils, steps[0], period[0], steps[1], *period[1:])
 
+        step = max(_CACHED_VALUES // math.prod(period), 1)
+
         def of_coils(run: slice) -> Array:
-            total, product = np.zeros((2, *weights.shape[1:]), np.complex64)
-            for coil in range(run.start, run.stop):
-                dense = np.zeros(period, np.complex64)
-                dense[z // steps[0], y // steps[1]] = samples[coil]
-                aliased = scipy.fft.ifftn(dense, axes=(0, 1, 2)[period[0] == 1 :], norm="ortho", overwrite_x=True)
-                total += np.multiply(weights[coil], aliased[:, None], out=product)
-            return np.asarray(total.reshape(shape))
+            total = np.zeros(weights.shape[1:], np.complex64)
+            for start in range(run.start, run.stop, step):
+                some = slice(start, min(start + step, run.stop))
+                dense = np.zeros((some.stop - start, *period), np.complex64)
+                dense[:, z // steps[0], y // steps[1]] = samples[some]
+                aliased = scipy.fft.ifftn(dense, axes=(1, 2, 3)[period[0] == 1 :], norm="ortho", overwrite_x=True)
+                _add_products(weights[some], aliased, total)
+            return total.reshape(shape)
 
         firsts = (z[0] % steps[0], y[0] % steps[1], 0)
         turns = [np.arange(size) * (first - size // 2) / size for first, size in zip(firsts, shape, strict=True)]
         phases = reduce(np.multiply.outer, [np.exp(2j * np.pi * each).astype(np.complex64) for each in turns])
         image = sum(in_parallel(of_coils, shares(coils, 2))) * phases / math.sqrt(math.prod(steps))
         return np.asarray(np.fft.fftshift(image))
+
+
+@compiled
+def _add_products(weights: Array, aliased: Array, total: Array) -> None:
+    """`weights[coil, repeat along z, z, repeat along y, y, x]` times `aliased[coil, z, y, x]`, summed over coils."""
+    for coil in range(len(weights)):
+        for along_z, z, along_y in np.ndindex(total.shape[:3]):
+            factors, values = weights[coil, along_z, z, along_y].ravel(), aliased[coil, z].ravel()
+            sums = total[along_z, z, along_y].ravel()
+            for at in range(len(sums)):
+                sums[at] += factors[at] * values[at]
