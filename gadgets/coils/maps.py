@@ -17,13 +17,11 @@ from mrdnode.gadgets.common.coil_basis import coils_of, slice_of
 from mrdnode.gadgets.common.reference import contrast_and_set
 from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.toolbox.coils import sensitivities
+from mrdnode.toolbox.coils.calibration import ESPIRIT_WIDTH, LEAST_WIDTH
 
 Data = Frame | FrameSeries | KSpace | Calibration
 
-# Widths of the ACS region, in samples.
-_AMPLE_WIDTH = 12  # A coil's sensitivity has only a few cycles across the field of view.
-_ESPIRIT_WIDTH = 9  # Less leaves no room for a kernel of three samples.
-_LEAST_WIDTH = 5  # Less gives little more than one value for each coil.
+_AMPLE_WIDTH = 12  # Samples across the ACS region. A coil's sensitivity has only a few cycles across the field of view.
 
 _MOST_POOLED = 16  # frames; twice what interleaved lines need at the highest acceleration
 _MOST_UNEXPLAINED = 0.1  # of the signal's power. True maps leave under 0.02, and mirrored ones over 0.3.
@@ -112,7 +110,7 @@ class CoilMaps(Gadget):
             until = np.inf if at_end else max(frame.numbers.max() for frame in frames)
             alike = [each for each in frames if contrast_and_set(each.headers) == contrast_and_set(first.headers)]
             acs = acs_of(alike, [block[block.numbers <= until] for block in references], scan, self.acs)
-            wanted = min(_AMPLE_WIDTH, self.acs - 1) if self.per == "slice" else _LEAST_WIDTH
+            wanted = min(_AMPLE_WIDTH, self.acs - 1) if self.per == "slice" else LEAST_WIDTH
             if acs.width < wanted and not (supplied or last_chance):
                 return
             state.maps = supplied.maps_for(first, scan) if supplied else self._estimated(acs, first, state, scan)
@@ -123,9 +121,9 @@ class CoilMaps(Gadget):
 
     def _estimated(self, acs: Acs, frame: Frame | KSpace, state: _Slice, scan: Scan) -> Array:
         method, shape = self.method, scan.encoding(frame.encoding_number).recon.shape
-        if acs.width < _LEAST_WIDTH and coils_of(frame) > 1:
+        if acs.width < LEAST_WIDTH and coils_of(frame) > 1:
             scan.warn("too little of the centre of k-space was sampled to give good coil maps; expect aliasing")
-        if method == "espirit" and acs.width < _ESPIRIT_WIDTH:
+        if method == "espirit" and acs.width < ESPIRIT_WIDTH:
             scan.note("the fully sampled centre of k-space is too small for ESPIRiT, so the coil maps are Walsh's")
             method = "walsh"
         maps = sensitivities.estimate_maps(acs.kspace, shape, method, acs.fractions)
@@ -135,7 +133,7 @@ class CoilMaps(Gadget):
         return sensitivities.referenced(maps, state.mode)
 
     def _warn_of_misfit(self, acs: Acs, maps: Array, scan: Scan) -> None:
-        share = sensitivities.unexplained(acs.kspace, maps, acs.fractions) if acs.width >= _ESPIRIT_WIDTH else 0
+        share = sensitivities.unexplained(acs.kspace, maps, acs.fractions) if acs.width >= ESPIRIT_WIDTH else 0
         if share > _MOST_UNEXPLAINED:
             cause = (
                 f"is {self.file} of this slice, with its channels in this order, and oriented like the images?"

@@ -17,7 +17,7 @@ from mrdnode.gadgets.sparsity.report import Report
 from mrdnode.toolbox.arrays import mirrored, resize_centred
 from mrdnode.toolbox.cartesian.partial_fourier import is_partial, pocs
 from mrdnode.toolbox.coils import sensitivities
-from mrdnode.toolbox.coils.calibration import acs_shape
+from mrdnode.toolbox.coils.calibration import ESPIRIT_WIDTH, LEAST_WIDTH, acs_shape
 from mrdnode.toolbox.coils.channels import root_sum_of_squares
 from mrdnode.toolbox.coils.espirit_sets import espirit_sets
 from mrdnode.toolbox.fourier import to_kspace
@@ -27,8 +27,7 @@ from mrdnode.toolbox.threads import in_parallel
 
 _Solution = tuple[Recovered, float]
 
-# Widths of the fully sampled centre of k-space, in samples.
-_ACS_WIDTH, _ESPIRIT_WIDTH, _LEAST_WIDTH = 24, 9, 5
+_ACS_WIDTH = 24  # the most samples across the fully sampled centre of k-space
 _POCS_ITERATIONS = 6
 _MOST_UNEXPLAINED = 0.1  # of the signal, beyond the noise; coarse maps of a changing series leave half of that
 
@@ -90,7 +89,7 @@ def _mean(spaces: Sequence[KSpace]) -> KSpace:
     visits = np.sum([each.lines for each in spaces], axis=0)
     data = sum(each.data for each in spaces) / np.maximum(visits, 1).astype(np.float32)[..., None]
     common = replace(spaces[0], data=data, lines=visits == len(spaces))
-    return common if _width(_centre(common), data.shape[1:]) >= _LEAST_WIDTH else replace(common, lines=visits > 0)
+    return common if _width(_centre(common), data.shape[1:]) >= LEAST_WIDTH else replace(common, lines=visits > 0)
 
 
 def _width(acs: Array, shape: Sequence[int]) -> int:
@@ -113,12 +112,12 @@ def _maps_and_peak(kspace: KSpace, reference: KSpace | None, scan: Scan) -> tupl
             raise DataError("the coil maps cover the recon space, but more was encoded; leave coil_maps out")
         given = mirrored(kspace.maps) if sampling.mirrored else kspace.maps
         return sensitivities.with_phase_of(sensitivities.resampled(low, given.shape[1:]), given)[None], peak
-    if len(acs) > 1 and width < _LEAST_WIDTH:
+    if len(acs) > 1 and width < LEAST_WIDTH:
         raise DataError(
             f"the fully sampled centre of k-space is {width} wide, too little for coil maps; give reference lines with "
             "--calibration, or maps with coil_maps.file"
         )
-    if len(acs) == 1 or width < _ESPIRIT_WIDTH:
+    if len(acs) == 1 or width < ESPIRIT_WIDTH:
         return sensitivities.unit_length(low)[None], peak
     maps = espirit_sets(acs, shape)
     if len(maps) > 1:

@@ -11,11 +11,16 @@ from mrdnode.gadgets.common.views import frames_as_views, tissue_extent, whole_v
 from mrdnode.gadgets.sparsity.report import Report
 from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.coils import sensitivities
-from mrdnode.toolbox.coils.calibration import LEAST_RADIUS_CYCLES, centre_images, noise_variance, nyquist_radius
+from mrdnode.toolbox.coils.calibration import (
+    LEAST_RADIUS_CYCLES,
+    MAPS_RADIUS,
+    centre_images,
+    noise_variance,
+    nyquist_radius,
+)
 from mrdnode.toolbox.sparsity.trajectory import solve
 from mrdnode.toolbox.trajectories.views import Views
 
-_MAPS_RADIUS = 1.2  # of the Nyquist radius, as for CG-SENSE
 _MOST_MAPS_CYCLES = 16  # per field of view; finer maps would take up noise
 _COPIES = 12  # of a frame's image that the solver holds, with its wavelets
 
@@ -34,7 +39,7 @@ def images_of(frames: Sequence[Frame], strength: float, scan: Scan) -> Iterator[
     cycles = nyquist_radius(views.trajectory, size) * size
     if coils > 1 and frames[0].maps is None and cycles < LEAST_RADIUS_CYCLES:
         scan.warn("too few readouts cross the centre of k-space to give good coil maps; expect aliasing")
-    low = centre_images(views, shape, np.clip(_MAPS_RADIUS * cycles, LEAST_RADIUS_CYCLES, _MOST_MAPS_CYCLES) / size)
+    low = centre_images(views, shape, np.clip(MAPS_RADIUS * cycles, LEAST_RADIUS_CYCLES, _MOST_MAPS_CYCLES) / size)
     maps = sensitivities.unit_length(low)
     if frames[0].maps is not None:
         maps = sensitivities.inset(sensitivities.with_phase_of(resize_centred(low, recon.shape), frames[0].maps), maps)

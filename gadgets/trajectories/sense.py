@@ -14,10 +14,15 @@ from mrdnode.gadgets.common.states import CYCLES_PER_PIXEL
 from mrdnode.gadgets.common.views import tissue_extent, views_of, whole_views
 from mrdnode.toolbox.arrays import resize_centred
 from mrdnode.toolbox.coils import sensitivities
-from mrdnode.toolbox.coils.calibration import LEAST_RADIUS_CYCLES, centre_images, noise_variance, nyquist_radius
+from mrdnode.toolbox.coils.calibration import (
+    LEAST_RADIUS_CYCLES,
+    MAPS_RADIUS,
+    centre_images,
+    noise_variance,
+    nyquist_radius,
+)
 from mrdnode.toolbox.trajectories import sense
 
-_MAPS_RADIUS = 1.2  # Of the Nyquist radius. The taper hides the little aliasing, and the maps gain detail.
 _MAPS: dict[str, Callable[[Array], Array]] = {
     "ratio": sensitivities.unit_length,
     "walsh": sensitivities.walsh,
@@ -67,7 +72,7 @@ class CgSense(Gadget):
                 scan.warn("with one coil, CG-SENSE cannot remove aliasing; this is a plain least-squares image")
             elif frame.maps is None and radius * size < LEAST_RADIUS_CYCLES:
                 scan.warn("too few readouts cross the centre of k-space to give good coil maps; expect aliasing")
-            low = centre_images(views, shape, _MAPS_RADIUS * max(radius, LEAST_RADIUS_CYCLES / size))
+            low = centre_images(views, shape, MAPS_RADIUS * max(radius, LEAST_RADIUS_CYCLES / size))
             maps = _MAPS[self.maps](low)
             if frame.maps is not None:
                 maps = sensitivities.inset(frame.maps, maps)

@@ -16,6 +16,10 @@ from mrdnode.toolbox.trajectories.spokes import was_interpolated
 from mrdnode.toolbox.trajectories.views import Views
 
 LEAST_RADIUS_CYCLES = 2.5  # per field of view; less gives no more than one value per coil
+MAPS_RADIUS = 1.2  # Of the Nyquist radius. The taper hides the little aliasing, and the maps gain detail.
+# Widths of the ACS region, in samples.
+ESPIRIT_WIDTH = 9  # Less leaves no room for a kernel of three samples.
+LEAST_WIDTH = 5  # Less gives little more than one value for each coil.
 
 _PROBED_CYCLES = 48  # Coil maps have no finer detail, so a larger Nyquist radius need not be found.
 _NOISE_TAPS = 4  # Neighbouring samples share their signal, which leaves mixtures of pure noise even with one coil.
